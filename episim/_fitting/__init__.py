@@ -1,0 +1,1 @@
+"""Case tables, estimation and forecasts."""
