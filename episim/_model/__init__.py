@@ -1,0 +1,1 @@
+"""Immutable equations: their parser, algebra, checks and files."""

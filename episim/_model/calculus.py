@@ -1,0 +1,140 @@
+"""Derivatives of expressions, and their division into terms and factors."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from episim._model.expression import (
+    CONDITIONS,
+    ONE,
+    ZERO,
+    Expr,
+    call,
+    fold,
+    rebuild,
+    total,
+    where,
+)
+
+
+def derivative(root: Expr, name: str) -> Expr:
+    """Differentiate with respect to one name."""
+    return directional(root, {name: ONE})
+
+
+def directional(root: Expr, direction: Mapping[str, Expr]) -> Expr:
+    """Return the sum over names of ∂root/∂name · direction[name].
+
+    A root's slope at 0 is taken as 0, so that a path that has stopped on a bound stays there.
+    """
+
+    def visit(node: Expr, slopes: list[Expr]) -> Expr:
+        if node.op == "name":
+            return direction.get(node.value, ZERO)
+        if node.op in (*CONDITIONS, "floor") or all(slope is ZERO for slope in slopes):
+            return ZERO
+        return _chain_rule(node, slopes)
+
+    return fold(root, visit, is_leaf=lambda node: not node.uses(direction))
+
+
+def jacobian(vector: Iterable[Expr], names: Sequence[str]) -> list[Expr]:
+    """Return the matrix of derivatives, row by row."""
+    return [derivative(entry, name) for entry in vector for name in names]
+
+
+def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
+    a, b, da, db = node.args[0], node.args[-1], slopes[0], slopes[-1]
+    match node.op:
+        case "+" | "-" | "neg" | "integral":
+            return rebuild(node, slopes)
+        case "*":
+            return da * b + a * db
+        case "/":
+            return (da - node * db) / b
+        case "^":
+            return _power_slope(a, b) * da + node * call("log", a) * db
+        case "sqrt":
+            return where(call(">", a, 0), 0.5 / node, 0) * da
+        case "exp":
+            return node * da
+        case "expm1":
+            return (node + 1) * da
+        case "log":
+            return da / a
+        case "log1p":
+            return da / (1 + a)
+        case "sin":
+            return call("cos", a) * da
+        case "cos":
+            return -(call("sin", a) * da)
+        case "atan":
+            return da / (1 + a * a)
+        case "tanh":
+            return (1 - node * node) * da
+        case "abs":
+            return where(call("<", a, 0), -da, da)
+        case "min":
+            return where(call("<=", a, b), da, db)
+        case "max":
+            return where(call(">=", a, b), da, db)
+        case "where":
+            return where(a, slopes[1], db)
+    raise NotImplementedError(f"no derivative for {node.op}")
+
+
+def _power_slope(base: Expr, power: Expr) -> Expr:
+    if power.op == "number" and power.value.is_integer():
+        return power * base ** (power - 1)
+    # Dividing reuses the power itself, which is the costly part.
+    at_zero = where(call("==", power, 1), 1, 0)
+    return where(call("!=", base, 0), power * base**power / base, at_zero)
+
+
+def terms(root: Expr) -> list[Expr]:
+    """Split the outermost sum into its terms, each with its sign."""
+    found, pending = [], [(root, False)]
+    while pending:
+        node, negated = pending.pop()
+        if node.op in ("+", "-"):
+            pending += [(node.args[1], negated ^ (node.op == "-")), (node.args[0], negated)]
+        elif node.op == "neg":
+            pending.append((node.args[0], not negated))
+        elif node is not ZERO:
+            found.append(-node if negated else node)
+    return found
+
+
+def separate(root: Expr, variable: str, varying: Iterable[str]) -> tuple[dict[Expr, Expr], Expr]:
+    """Write `root` as Σ shape · factor + rest.
+
+    No shape holds a `varying` name and no factor holds `variable`. The result maps each shape
+    to its factor; `rest` is what does not separate.
+    """
+    varying = frozenset(varying)
+    Pairs = list[tuple[Expr, Expr]] | None
+
+    def visit(node: Expr, args: list[Pairs]) -> Pairs:
+        if variable not in node.names:
+            return [(ONE, node)]
+        if args and all(arg is not None for arg in args):
+            left, right = args[0] or [], args[-1] or []
+            if node.op == "neg":
+                return [(shape, -factor) for shape, factor in left]
+            if node.op == "*" or (node.op == "/" and len(right) == 1):
+                pairs = [(a, b) for a in left for b in right]
+                if len(pairs) <= 64:
+                    return [
+                        (call(node.op, a[0], b[0]), call(node.op, a[1], b[1])) for a, b in pairs
+                    ]
+            if node.op in ("+", "-") and node.uses(varying):
+                return left + [(s, f if node.op == "+" else -f) for s, f in right]
+        return None if node.uses(varying) else [(node, ONE)]
+
+    factors: dict[Expr, Expr] = {}
+    rest = []
+    for term in terms(root) if root.uses(varying) else [root]:
+        pairs = fold(term, visit)
+        if pairs is None:
+            rest.append(term)
+        for shape, factor in pairs or []:
+            factors[shape] = factors.get(shape, ZERO) + factor
+    return factors, total(rest)

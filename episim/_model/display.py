@@ -1,0 +1,104 @@
+"""A model as plain text and as Markdown."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from episim._model.calculus import terms
+from episim._model.fields import Formula
+from episim._model.parser import parse
+
+if TYPE_CHECKING:
+    from episim._model.model import Model
+
+PARAMETER_HEADINGS = ("name", "value", "valid range", "meaning")
+
+
+def show(value: Formula | None) -> str:
+    """Write a number briefly, or a formula on one line."""
+    return (
+        ""
+        if value is None
+        else " ".join(value.split())
+        if isinstance(value, str)
+        else f"{value:.10g}"
+    )
+
+
+def equation_lines(model: Model) -> list[str]:
+    """Return the equations, then the names and laws that they use."""
+
+    def term(source: Formula, differential: str) -> str:
+        text = f"({show(source)})" if len(terms(parse(source))) > 1 else show(source)
+        return (
+            f"- {text[1:]} {differential}" if text.startswith("-") else f"+ {text} {differential}"
+        )
+
+    moves = [(model.drift, "dt"), *((column, f"d{k}") for k, column in model.diffusion.items())]
+    moves += [(j.effect, f"d{k}" + "~" * j.compensated) for k, j in model.jumps.items()]
+    lines = []
+    for state in model.states:
+        right = " ".join(term(vector[state], by) for vector, by in moves if state in vector)
+        lines.append(f"d{state} = {right[2:] if right[0] == '+' else '-' + right[2:]}")
+    lines += [f"{name} = {show(body)}" for name, body in model.derived.items()]
+    for name, jumps in model.jumps.items():
+        law = f"measure {jumps.measure}" if jumps.measure else f"rate {show(jumps.rate)}"
+        kind = f"{name}~: compensated jumps" if jumps.compensated else f"{name}: jumps"
+        lines.append(f"{kind}, {law}" + (f", z ~ {jumps.mark}" if jumps.mark else ""))
+    if model.regimes:
+        rows = ", ".join(f"[{', '.join(map(show, row))}]" for row in model.regimes.generator)
+        lines.append(f"regimes: generator [{rows}], starting in {model.regimes.initial}")
+        for name, values in model.regimes.values.items():
+            lines.append(f"{name} = {', '.join(map(show, values))} by regime")
+    return lines
+
+
+def parameter_rows(model: Model) -> list[tuple[str, str, str, str]]:
+    """Return `PARAMETER_HEADINGS` for each parameter and each initial value."""
+
+    def row(
+        label: str, name: str, value: Formula | None, ends: Sequence[Formula | None]
+    ) -> tuple[str, str, str, str]:
+        limits = f"{show(ends[0])} to {show(ends[1])}" if ends else ""
+        return label, show(value) or "not set", limits, model.descriptions.get(name, "")
+
+    rows = [row(k, k, model.params.get(k), model.ranges.get(k, ())) for k in model.parameters]
+    for state in model.states:
+        bounds = model.bounds.get(state, (0, math.inf))
+        rows.append(row(f"{state}(0)", state, model.initial.get(state), bounds))
+    return rows
+
+
+def to_plain_text(model: Model) -> str:
+    """Return the repr."""
+    summary = {
+        "infected": model.infected,
+        "params": [f"{k}={show(model.params.get(k)) or '?'}" for k in model.parameters],
+        "initial": [f"{k}={show(v)}" for k, v in model.initial.items()],
+        "examples": list(model.examples),
+    }
+    lines = [*equation_lines(model), *(f"{k}: {', '.join(v)}" for k, v in summary.items() if v)]
+    return "\n  ".join([f"<episim.Model {model.name}> {model.description}".rstrip(), *lines])
+
+
+def escape_markdown(text: str) -> str:
+    """Keep text from being read as Markdown, HTML or mathematics."""
+    special = r"[\\`*\[\]<>&$|#~!{}]|\b_|_\b"
+    return re.sub(special, lambda found: f"&#{ord(found[0])};", " ".join(text.split()))
+
+
+def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Return a table whose cells are plain text."""
+    lines = [headings, ["---"] * len(headings), *(map(escape_markdown, row) for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def to_markdown(model: Model) -> str:
+    """Return typeset equations and a parameter table, for notebooks."""
+    title = f"**{escape_markdown(model.name)}** {escape_markdown(model.description)}".rstrip()
+    table = markdown_table(PARAMETER_HEADINGS, parameter_rows(model))
+    parts = [title, f"$$\n{model.to_latex()}\n$$", table, escape_markdown(model.citation)]
+    return "\n\n".join(filter(None, parts))

@@ -1,0 +1,107 @@
+"""Evaluation of expressions on NumPy arrays."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from episim._model import quadrature
+from episim._model.expression import BINDERS, Expr, fold
+
+Scope = Mapping[str, Any]
+
+
+def _lambertw(x: np.ndarray) -> np.ndarray:
+    from scipy.special import lambertw
+
+    return np.where(x >= -np.exp(-1), lambertw(x).real, np.nan)
+
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power},
+    **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
+    **{"==": np.equal, "!=": np.not_equal, "neg": np.negative, "where": np.where},
+    **{"and": np.logical_and, "or": np.logical_or, "not": np.logical_not},
+    **{"min": np.minimum, "max": np.maximum, "abs": np.abs, "floor": np.floor},
+    **{"exp": np.exp, "expm1": np.expm1, "log": np.log, "log1p": np.log1p, "sqrt": np.sqrt},
+    **{"sin": np.sin, "cos": np.cos, "atan": np.arctan, "tanh": np.tanh, "lambertw": _lambertw},
+}
+
+
+_NUMERICAL = {
+    "integral": quadrature.integrate,
+    "supremum": quadrature.maximise,
+    "root": quadrature.bisect,
+}
+
+
+class Evaluator:
+    """Expressions put in order once, to be evaluated many times.
+
+    Undefined values come out as NaN, without warnings.
+    """
+
+    def __init__(self, roots: Iterable[Expr]) -> None:
+        self._steps: list[tuple[Expr, list[int]]] = []
+        known: dict[Expr, int] = {}
+
+        def visit(node: Expr, args: list[int]) -> int:
+            self._steps.append((node, args))
+            return len(self._steps) - 1
+
+        self._roots = [
+            fold(r, visit, is_leaf=lambda n: n.op in BINDERS, known=known) for r in roots
+        ]
+
+    def values(self, scope: Scope) -> list[Any]:
+        """Return each expression's value, at the shape of the names that it holds."""
+        results: list[Any] = []
+        with np.errstate(all="ignore"):
+            for node, args in self._steps:
+                if args:
+                    results.append(_OPERATIONS[node.op](*[results[k] for k in args]))
+                elif node.op in BINDERS:
+                    results.append(_evaluate_binder(node, scope))
+                else:
+                    results.append(scope[node.value] if node.op == "name" else node.value)
+        return [results[k] for k in self._roots]
+
+    def __call__(self, scope: Scope) -> np.ndarray:
+        """Return the values at the scope's full shape, stacked along a new first axis."""
+        shape = np.broadcast_shapes(*{np.shape(value) for value in scope.values()})
+        stacked = np.empty((len(self._roots), *shape))
+        for position, value in enumerate(self.values(scope)):
+            stacked[position] = value
+        return stacked
+
+
+def evaluate(root: Expr, scope: Scope) -> np.ndarray:
+    """Evaluate one expression, with broadcasting."""
+    return np.asarray(Evaluator([root]).values(scope)[0])
+
+
+def evaluate_all(roots: Iterable[Expr], scope: Scope) -> np.ndarray:
+    """Evaluate several expressions, stacked along a new first axis."""
+    return Evaluator(roots)(scope)
+
+
+def _evaluate_binder(node: Expr, scope: Scope) -> np.ndarray:
+    """Integrate, maximise or solve once for each distinct set of the values that matter."""
+    variable, low, high = node.value
+    names = sorted(node.names)
+    columns = np.broadcast_arrays(*(scope[name] for name in names), 0.0)
+    table = np.stack([column.ravel() for column in columns], axis=1)
+    if (table == table[0]).all():
+        distinct, position = table[:1], np.zeros(len(table), int)
+    else:
+        distinct, position = np.unique(table, axis=0, return_inverse=True)
+    inner = Evaluator(node.args)
+
+    def body(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        local = {name: distinct[rows, k, None] for k, name in enumerate(names)}
+        return inner(local | {variable: points})[0]
+
+    method = _NUMERICAL[node.op]
+    batches = np.array_split(np.arange(len(distinct)), len(distinct) // 1024 + 1)
+    values = np.concatenate([method(body, rows, low, high) for rows in batches])
+    return values[position.ravel()].reshape(columns[0].shape)

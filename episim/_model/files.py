@@ -1,0 +1,97 @@
+"""Models as plain data, and as TOML files."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from episim._errors import EpisimError
+from episim._model.marks import AbstractLaw
+from episim._text import decode
+
+if TYPE_CHECKING:
+    from episim._model.model import Model
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 4 * 2**20
+
+
+def describe(model: Model) -> dict[str, Any]:
+    """Return the model as numbers, text, lists and dictionaries, leaving out defaults."""
+    description = _plain(model)
+    for example in description.get("examples", {}).values():
+        for key in ("params", "initial"):
+            own = getattr(model, key)
+            changed = {k: v for k, v in example.pop(key, {}).items() if own.get(k) != v}
+            example |= {key: changed} if changed else {}
+    return description
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        is_law = isinstance(value, AbstractLaw)
+        plain: dict[str, Any] = {"law": type(value).__name__} if is_law else {}
+        for field in dataclasses.fields(value):
+            item = getattr(value, field.name)
+            is_default = item is None or item == field.default or item == {}
+            if not is_default or field.name == "effect" or (is_law and item is not None):
+                plain[field.name] = _plain(item)
+        return plain
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and math.isinf(value) else value  # JSON has none
+
+
+def to_toml(model: Model) -> str:
+    """Return the text of a model file."""
+    import tomli_w
+
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **describe(model)})
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read a model file into a description."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise EpisimError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(raw) > MAX_FILE_BYTES:
+        raise EpisimError(f"{path} is over 4 MiB, the limit for a model file. Check the path.")
+    text = decode(raw, str(path))
+    try:
+        description = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise EpisimError(f"{path} is not valid TOML: {error}.{_hint(text, error)}") from None
+    version = description.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise EpisimError(
+            f"{path} has format version {version!r}, and this episim reads model files up to "
+            f"version {FORMAT_VERSION}. Upgrade episim."
+        )
+    return {"name": Path(path).stem} | description
+
+
+def _hint(text: str, error: Exception) -> str:
+    """Quote the line that TOML rejected, and name the usual cause."""
+    found = re.search(r"line (\d+)", str(error))
+    if not found:
+        return " Check the last lines for an open quote or bracket."
+    line = text.split("\n")[int(found[1]) - 1].strip()
+    if re.search("[“”‘’„]", line):
+        mend = 'Use straight quotes (").'
+    elif re.search(r"=\s*-?\d+,\d+\s*(#.*)?$", line):
+        mend = "Write decimals with a point."
+    elif not re.match(r"[^=]*", line)[0].isascii():  # type: ignore[index]
+        mend = 'Put a name with other than English letters in quotes, as in "β" = 0.3.'
+    else:
+        mend = 'Put equations and text in quotes, as in I = "beta*S*I", and write .5 as 0.5.'
+    return f" The line is {line[:120]!r}. {mend}"

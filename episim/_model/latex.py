@@ -1,0 +1,139 @@
+"""Equations as LaTeX."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from sympy.printing.latex import greek_letters_set, tex_greek_dictionary
+
+from episim._model.calculus import terms
+from episim._model.expression import ZERO, Expr, fold
+from episim._model.fields import Formula
+from episim._model.parser import parse
+from episim._model.parts import Jumps
+
+if TYPE_CHECKING:
+    from episim._model.model import Model
+
+# SymPy's printer would reorder terms and factors; papers' authors expect their own order.
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+_SIGNS = {
+    "+": "+",
+    "-": "-",
+    "<": "<",
+    ">": ">",
+    "==": "=",
+    "<=": r"\le",
+    ">=": r"\ge",
+    "!=": r"\ne",
+}
+_SIGNS |= {"and": r"\text{ and }", "or": r"\text{ or }"}
+_FORMS = {
+    "sqrt": r"\sqrt{{{0}}}",
+    "abs": r"\left|{0}\right|",
+    "floor": r"\left\lfloor {0}\right\rfloor",
+    "expm1": r"\left(e^{{{0}}} - 1\right)",
+    "log1p": r"\log\left(1 + {0}\right)",
+    "not": r"\text{{not }}\left({0}\right)",
+    "where": r"\begin{{cases}} {1} & \text{{if }} {0} \\ {2} & \text{{otherwise}} \end{{cases}}",
+}
+
+
+def name_to_latex(name: str) -> str:
+    """Write beta as a Greek letter, mu1 and sigma_beta with subscripts, and words upright."""
+
+    def word(text: str) -> str:
+        if text in tex_greek_dictionary or text.lower() in greek_letters_set:
+            return tex_greek_dictionary.get(text, "\\" + text)
+        return text if len(text) == 1 or text.isdigit() else rf"\mathrm{{{text}}}"
+
+    head, *rest = re.findall(r"[^\W\d_]+|\d+", name) or ["?"]
+    return word(head) + (f"_{{{','.join(map(word, rest))}}}" if rest else "")
+
+
+def _wrap(part: tuple[str, int], least: int) -> str:
+    return part[0] if part[1] >= least else rf"\left({part[0]}\right)"
+
+
+def _visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
+    if node.op == "name":
+        return name_to_latex(node.value), _ATOM
+    if node.op == "number":
+        text = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", repr(node.value).removesuffix(".0"))
+        return text, _SUM if node.value < 0 else _PRODUCT if " " in text else _ATOM
+    if node.op in _SIGNS:
+        right = _wrap(args[1], _PRODUCT if node.op in "+-" else _SUM)
+        return f"{args[0][0]} {_SIGNS[node.op]} {right}", _SUM
+    if node.op == "neg":
+        return "-" + _wrap(args[0], _PRODUCT), _SUM
+    if node.op == "*":
+        is_signed = node.args[0].op in ("neg", "number", "*") and args[0][0].startswith("-")
+        left, right = _wrap(args[0], _SUM if is_signed else _PRODUCT), _wrap(args[1], _PRODUCT)
+        gap = r" \cdot " if right[0].isdigit() else r"\," if "mathrm" in left + right else " "
+        return left + gap + right, _SUM if is_signed else _PRODUCT
+    if node.op == "/":
+        return rf"\frac{{{args[0][0]}}}{{{args[1][0]}}}", _POWER
+    if node.op == "^":
+        return f"{{{_wrap(args[0], _ATOM)}}}^{{{args[1][0]}}}", _POWER
+    texts = [text for text, _ in args]
+    if node.op in _FORMS:
+        return _FORMS[node.op].format(*texts), _ATOM
+    return rf"\operatorname{{{node.op}}}\left({', '.join(texts)}\right)", _ATOM
+
+
+def _latex(source: Formula) -> str:
+    return fold(parse(source), _visit)[0]
+
+
+def _term(source: Formula, differential: str, *, integral: bool = False) -> str:
+    """Write one term with its sign and its differential."""
+    body = parse(source)
+    if body is ZERO:
+        return ""
+    text, level = fold(body, _visit)
+    text = _wrap((text, level), _PRODUCT) if len(terms(body)) > 1 else text
+    sign, text = ("-", text[1:]) if text.startswith("-") else ("+", text)
+    return rf" {sign} " + r"\int " * integral + rf"{text}\,{differential}"
+
+
+def _measure(name: str, jumps: Jumps) -> str:
+    symbol = rf"\widetilde{{{name_to_latex(name)}}}" if jumps.compensated else name_to_latex(name)
+    return f"{symbol}(dt, dz)" if jumps.mark or jumps.measure else f"d{symbol}"
+
+
+def _law(name: str, jumps: Jumps) -> str:
+    law = jumps.mark or jumps.measure
+    parts = [] if jumps.rate is None else [rf"\text{{rate }} {_latex(jumps.rate)}"]
+    if law:
+        given = [v for v in vars(law).values() if v is not None and not isinstance(v, bool)]
+        listed = [
+            f"[{', '.join(map(_latex, v))}]" if isinstance(v, tuple) else _latex(v) for v in given
+        ]
+        parts.append(rf"z \sim \operatorname{{{type(law).__name__}}}({', '.join(listed)})")
+    return rf"{name_to_latex(name)} &:\ " + r",\ ".join(parts)
+
+
+def equations_to_latex(model: Model) -> str:
+    """Return an `aligned` block with the equations, then the names and laws that they use."""
+    rows = []
+    for state, drift in model.drift.items():
+        right = _term(drift, "dt")
+        for name, column in model.diffusion.items():
+            right += _term(column.get(state, 0.0), "d" + name_to_latex(name))
+        for name, jumps in model.jumps.items():
+            marked = bool(jumps.mark or jumps.measure)
+            right += _term(jumps.effect.get(state, 0.0), _measure(name, jumps), integral=marked)
+        right = right[3:] if right.startswith(" + ") else "-" + right[3:] if right else "0"
+        rows.append(f"d{name_to_latex(state)} &= {right}")
+    defined: Mapping[str, Formula] = {k: v for k, v in model.params.items() if isinstance(v, str)}
+    rows += [f"{name_to_latex(k)} &= {_latex(v)}" for k, v in {**model.derived, **defined}.items()]
+    rows += [_law(name, jumps) for name, jumps in model.jumps.items()]
+    if model.regimes:
+        matrix = r" \\ ".join(" & ".join(map(_latex, row)) for row in model.regimes.generator)
+        rows.append(rf"\text{{generator}} &= \begin{{pmatrix}} {matrix} \end{{pmatrix}}")
+        for name, values in model.regimes.values.items():
+            listed = ", ".join(map(_latex, values))
+            rows.append(rf"{name_to_latex(name)} &= ({listed}) \text{{ by regime}}")
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"

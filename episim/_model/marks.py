@@ -1,0 +1,400 @@
+"""Laws of a jump's mark, and Lévy measures.
+
+A law describes itself in expressions: how to draw from it and how to integrate over it. The
+engine and the theory therefore need no code for any particular one.
+"""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from numpy.polynomial.legendre import leggauss
+
+from episim._errors import EpisimError, unknown
+from episim._model import fields
+from episim._model.expression import (
+    MARK,
+    ONE,
+    ZERO,
+    Expr,
+    call,
+    integral,
+    largest,
+    number,
+    substitute,
+    supremum,
+    symbol,
+    total,
+    where,
+)
+from episim._model.fields import Formula
+
+Resolver = Callable[[Formula], Expr]
+
+UNIFORMS = ("$u0", "$u1", "$u2")  # independent draws on (0, 1), supplied by the engine
+_U0, _U1, _U2 = map(symbol, UNIFORMS)
+_VARIABLE = "$v"
+_V = symbol(_VARIABLE)
+
+
+class Piece(NamedTuple):
+    """Part of a measure: `density` dv on [low, high], carried to the mark by `mark`.
+
+    With low == high it is an atom, and `density` its mass.
+    """
+
+    mark: Expr
+    density: Expr
+    low: float = 0.0
+    high: float = 0.0
+    likely: tuple[float, float] | None = None  # holds all but about 1e-9 of the mass
+
+
+class Measure(tuple[Piece, ...]):
+    """A measure on marks, as a sum of pieces."""
+
+    def _parts(self, body: Expr) -> list[tuple[Piece, Expr]]:
+        return [(piece, substitute(body, {MARK: piece.mark})) for piece in self]
+
+    def integrate(self, body: Expr) -> Expr:
+        """Integrate an expression in the mark, adaptively."""
+        return total(
+            integral(value * piece.density, _VARIABLE, piece.low, piece.high)
+            if piece.low < piece.high
+            else value * piece.density
+            for piece, value in self._parts(body)
+        )
+
+    def rule(self) -> list[tuple[Expr, Expr]]:
+        """Return the marks and masses of a fixed Gauss rule, with 32 nodes to a piece."""
+        nodes, weights = (array.round(15) for array in leggauss(16))
+        atoms = [(piece.mark, piece.density) for piece in self if piece.low == piece.high]
+        for piece in (piece for piece in self if piece.low < piece.high):
+            low, high = piece.likely or (piece.low, piece.high)
+            half = (high - low) / 4
+            for centre in (low + half, high - half):
+                for node, weight in zip(nodes, weights, strict=True):
+                    at = {_VARIABLE: number(centre + half * node)}
+                    mass = substitute(piece.density, at) * (half * weight)
+                    atoms.append((substitute(piece.mark, at), mass))
+        return atoms
+
+    def integrate_by_rule(self, body: Expr) -> Expr:
+        """Integrate by the fixed rule, which leaves plain arithmetic that a kernel can run."""
+        return total(mass * substitute(body, {MARK: mark}) for mark, mass in self.rule())
+
+    def tail(self, body: Expr) -> Expr:
+        """Return the integrand's size where an unbounded range is cut off."""
+        return total(
+            call("abs", substitute(value * piece.density, {_VARIABLE: number(end)}))
+            for piece, value in self._parts(body)
+            if piece.likely
+            for end in (piece.low, piece.high)
+        )
+
+    def samples(self) -> list[Expr]:
+        """Return marks spread over the range that occurs; 0 stands for an atom with no mass."""
+        marks = []
+        for piece in self:
+            low, high = piece.likely or (piece.low, piece.high)
+            for k in range(33 if low < high else 1):
+                at = {_VARIABLE: number(low + (high - low) * k / 32)}
+                occurs = call(">", piece.density, 0) if low == high else None
+                marks.append(where(occurs, piece.mark, 0) if occurs else substitute(piece.mark, at))
+        return marks
+
+    def largest(self, body: Expr) -> Expr:
+        """Take the supremum of an expression over the marks that occur."""
+        maxima = [
+            supremum(value, _VARIABLE, *(piece.likely or (piece.low, piece.high)))
+            if piece.low < piece.high
+            else where(call(">", piece.density, 0), value, -math.inf)
+            for piece, value in self._parts(body)
+        ]
+        return largest(maxima)
+
+
+NO_MARK = Measure([Piece(ZERO, ONE)])
+
+
+class Law(NamedTuple):
+    """A mark law or Lévy measure with its parameters resolved."""
+
+    simulated: Measure  # the jumps that are drawn one by one
+    draw: Expr  # a mark, from UNIFORMS
+    checks: Mapping[str, Expr]  # requirement -> condition
+    clock: Expr = ONE  # proposals per unit of rate
+    keep: Expr = ONE  # 1 where a proposal becomes a jump, else 0
+    small: Measure = Measure()  # the jumps that Brownian motion stands in for
+
+
+class AbstractLaw(abc.ABC):
+    """What all mark laws and Lévy measures share."""
+
+    def __post_init__(self) -> None:
+        self._check_formulas(*vars(self))
+
+    def _check_formulas(self, *names: str) -> None:
+        for name in names:
+            place = f"{name} of {type(self).__name__}"
+            fields.settle(self, **{name: fields.formula(getattr(self, name), place)})
+
+    @abc.abstractmethod
+    def _resolve(self, resolve: Resolver) -> Law:
+        """Describe the law, with `resolve` turning its fields into expressions."""
+
+
+@dataclass(frozen=True)
+class Uniform(AbstractLaw):
+    """Marks spread evenly over [low, high], with density 1/(high − low).
+
+    Parameters
+    ----------
+    low, high : float or str
+        The ends, as numbers or expressions in parameters.
+
+    Examples
+    --------
+    >>> es.Uniform(-0.2, "z_max")
+    Uniform(low=-0.2, high='z_max')
+    """
+
+    low: Formula = 0.0
+    high: Formula = 1.0
+
+    def _resolve(self, resolve: Resolver) -> Law:
+        low, high = resolve(self.low), resolve(self.high)
+        return Law(
+            Measure([Piece(low + (high - low) * _V, ONE, 0, 1)]),
+            low + (high - low) * _U0,
+            {"Uniform(low, high) needs low <= high": call("<=", low, high)},
+        )
+
+
+def _gaussian(centre: Expr, spread: Expr, link: Callable[[Expr], Expr], check: str) -> Law:
+    density = call("exp", -(_V * _V) / 2) / math.sqrt(2 * math.pi)
+    normal = call("sqrt", -2 * call("log", _U0)) * call("cos", 2 * math.pi * _U1)
+    return Law(
+        Measure([Piece(link(centre + spread * _V), density, -12, 12, (-6, 6))]),
+        link(centre + spread * normal),
+        {check: call(">=", spread, 0)},
+    )
+
+
+@dataclass(frozen=True)
+class Normal(AbstractLaw):
+    """Gaussian marks, z = mean + sd·N(0, 1).
+
+    Parameters
+    ----------
+    mean, sd : float or str
+        Mean and standard deviation, as numbers or expressions in parameters.
+
+    Examples
+    --------
+    >>> es.Jumps({"I": "(exp(z) - 1)*I"}, rate=1, mark=es.Normal(0, 0.3)).mark
+    Normal(mean=0.0, sd=0.3)
+    """
+
+    mean: Formula = 0.0
+    sd: Formula = 1.0
+
+    def _resolve(self, resolve: Resolver) -> Law:
+        return _gaussian(resolve(self.mean), resolve(self.sd), lambda x: x, "Normal needs sd >= 0")
+
+
+@dataclass(frozen=True)
+class LogNormal(AbstractLaw):
+    """Positive marks, z = exp(mu + sigma·N(0, 1)).
+
+    Parameters
+    ----------
+    mu, sigma : float or str
+        Mean and standard deviation of log z, as numbers or expressions in parameters.
+
+    Examples
+    --------
+    >>> es.Jumps({"I": "(z - 1)*I"}, rate=1, mark=es.LogNormal(0, 0.3)).mark
+    LogNormal(mu=0.0, sigma=0.3)
+    """
+
+    mu: Formula = 0.0
+    sigma: Formula = 1.0
+
+    def _resolve(self, resolve: Resolver) -> Law:
+        link = functools.partial(call, "exp")
+        return _gaussian(resolve(self.mu), resolve(self.sigma), link, "LogNormal needs sigma >= 0")
+
+
+@dataclass(frozen=True)
+class Exponential(AbstractLaw):
+    """Positive marks with density exp(−z/mean)/mean.
+
+    Parameters
+    ----------
+    mean : float or str
+        The mean (not the rate), as a number or an expression in parameters.
+
+    Examples
+    --------
+    >>> es.Exponential(0.2)
+    Exponential(mean=0.2)
+    """
+
+    mean: Formula = 1.0
+
+    def _resolve(self, resolve: Resolver) -> Law:
+        mean = resolve(self.mean)
+        density = 2 * _V * call("exp", -(_V * _V))
+        return Law(
+            Measure([Piece(mean * (_V * _V), density, 0, 12, (0, 4.6))]),
+            -mean * call("log", _U0),
+            {"Exponential needs mean >= 0": call(">=", mean, 0)},
+        )
+
+
+@dataclass(frozen=True)
+class Discrete(AbstractLaw):
+    """Marks from a list: P(z = values[k]) = probabilities[k].
+
+    Parameters
+    ----------
+    values : sequence of float or str
+        Up to 256 marks, as numbers or expressions in parameters.
+    probabilities : sequence of float or str, optional
+        They must sum to 1. By default all marks are equally likely.
+
+    Examples
+    --------
+    >>> es.Discrete([-0.1, 0.3])
+    Discrete(values=(-0.1, 0.3), probabilities=(0.5, 0.5))
+    """
+
+    values: tuple[Formula, ...]
+    probabilities: tuple[Formula, ...] | None = None
+
+    def __post_init__(self) -> None:
+        values = fields.sequence(self.values, "values of Discrete", fields.formula)
+        count = fields.whole(len(values), "the number of values of Discrete", 1, 256)
+        given = [1 / count] * count if self.probabilities is None else self.probabilities
+        probabilities = fields.sequence(given, "probabilities of Discrete", fields.formula)
+        if len(probabilities) != count:
+            raise EpisimError(f"Discrete has {count} values. Give it {count} probabilities.")
+        fields.settle(self, values=values, probabilities=probabilities)
+
+    def _resolve(self, resolve: Resolver) -> Law:
+        values = [resolve(value) for value in self.values]
+        masses = [resolve(mass) for mass in self.probabilities or ()]
+        least = -largest(-mass for mass in masses)
+        return Law(
+            Measure(map(Piece, values, masses)),
+            pick(_U0, masses, values),
+            {
+                "Discrete needs probabilities >= 0": call(">=", least, 0),
+                "Discrete needs probabilities that sum to 1": call(
+                    "<", call("abs", total(masses) - 1), 1e-9
+                ),
+            },
+        )
+
+
+def pick(level: Expr, masses: list[Expr], options: list[Expr]) -> Expr:
+    """Choose the first option at which the running sum of `masses` exceeds `level`."""
+    chosen, below = options[0], ZERO
+    for mass, option in zip(masses, options[1:], strict=False):
+        below = below + mass
+        chosen = where(call(">=", level, below), option, chosen)
+    return chosen
+
+
+@dataclass(frozen=True)
+class TemperedStable(AbstractLaw):
+    """The infinite Lévy measure ν(dz) = scale·exp(−decay·|z|)·|z|^(−1−alpha) dz.
+
+    Jumps with |z| > cutoff are simulated exactly. Brownian motion with the same covariance
+    stands in for the rest (Asmussen and Rosiński, "Approximations of small jumps of Lévy
+    processes with a view towards simulation"). Criteria and closed-form exponents use ν itself.
+
+    Parameters
+    ----------
+    scale, decay, alpha : float or str
+        Numbers or expressions in parameters, with scale ≥ 0, decay > 0 and 0 < alpha < 2.
+    cutoff : float or str, optional
+        By default 0.05/max(1, decay).
+    symmetric : bool, default True
+        If false, only z > 0 occurs.
+
+    Examples
+    --------
+    >>> shocks = es.Jumps({"I": "0.8*z/(1 + z^2)*I"}, measure=es.TemperedStable(0.1, 1, 1.2))
+    >>> shocks.measure.alpha
+    1.2
+    """
+
+    scale: Formula
+    decay: Formula
+    alpha: Formula
+    cutoff: Formula | None = None
+    symmetric: bool = dataclasses.field(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._check_formulas("scale", "decay", "alpha", *["cutoff"] * (self.cutoff is not None))
+        if not isinstance(self.symmetric, bool):
+            raise EpisimError("Give true or false for symmetric of TemperedStable.")
+
+    def _resolve(self, resolve: Resolver) -> Law:
+        scale, decay, alpha = resolve(self.scale), resolve(self.decay), resolve(self.alpha)
+        cutoff = 0.05 / call("max", 1, decay) if self.cutoff is None else resolve(self.cutoff)
+        signs = (1, -1) if self.symmetric else (1,)
+
+        def between(low: Expr, high: Expr) -> list[Piece]:
+            span = call("log", high / low)
+            size = low * call("exp", span * _V)
+            density = span * scale * call("exp", -decay * size) * size**-alpha
+            return [Piece(sign * size, density, 0, 1) for sign in signs]
+
+        # Below `least`, rounding would swamp integrands such as z - log(1 + z). They are
+        # quadratic there, so one atom with the same second moment gives their integral.
+        least = call("min", 1e-5 / call("max", 1, decay), cutoff / 2)
+        atoms = [Piece(sign * least, scale * least**-alpha / (2 - alpha)) for sign in signs]
+        # Proposals come from the untempered Pareto tail, and are thinned.
+        size = cutoff * _U0 ** (-1 / alpha)
+        return Law(
+            Measure(between(cutoff, cutoff + 40 / decay)),
+            where(call("<", _U2, 0.5), -size, size) if self.symmetric else size,
+            {
+                "TemperedStable needs scale >= 0": call(">=", scale, 0),
+                "TemperedStable needs decay > 0": call(">", decay, 0),
+                "TemperedStable needs 0 < alpha < 2": call(">", alpha * (2 - alpha), 0),
+                "TemperedStable needs cutoff > 0": call(">", cutoff, 0),
+            },
+            clock=len(signs) * scale * cutoff**-alpha / alpha,
+            keep=where(call("<", _U1, call("exp", -decay * size)), 1, 0),
+            small=Measure(between(least, cutoff) + atoms),
+        )
+
+
+LAWS = {
+    kind.__name__: kind
+    for kind in (Uniform, Normal, LogNormal, Exponential, Discrete, TemperedStable)
+}
+
+
+def as_law(value: Any, place: str) -> AbstractLaw:
+    """Accept a law, or a mapping such as {"law": "Uniform", "low": 0, "high": 1}."""
+    if isinstance(value, AbstractLaw):
+        return value
+    if not isinstance(value, Mapping) or "law" not in value:
+        raise EpisimError(
+            f"Expected a law for {place}, such as es.Uniform(0, 1) or in a model file "
+            f'{{law = "Uniform", low = 0, high = 1}}, but got {value!r}.'
+        )
+    spelled = str(value["law"]).replace("_", "").lower()
+    for name, kind in LAWS.items():
+        if name.lower() == spelled:
+            return fields.build(kind, {k: v for k, v in value.items() if k != "law"}, place)
+    raise unknown("law", value["law"], LAWS, f"for {place}")

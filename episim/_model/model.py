@@ -1,0 +1,382 @@
+"""The model: equations, and what is known about them."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+from episim._errors import EpisimError, unknown
+from episim._model import checks, fields, files, transforms
+from episim._model.equations import Equations
+from episim._model.fields import Formula, FrozenDict
+from episim._model.marks import AbstractLaw
+from episim._model.parts import Example, Jumps, Regimes, Theorem
+
+
+def _table(check: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
+    return partial(fields.table, check=check)
+
+
+def _optional(check: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
+    return lambda value, place: None if value is None else check(value, place)
+
+
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    **dict.fromkeys(["name", "description", "citation"], fields.text),
+    **dict.fromkeys(["drift", "params", "initial", "derived"], _table(fields.formula)),
+    **dict.fromkeys(["infected", "auxiliary", "errata"], fields.texts),
+    **dict.fromkeys(["bounds", "ranges"], _table(fields.interval)),
+    "diffusion": _table(_table(fields.formula)),
+    "jumps": _table(partial(fields.build, Jumps)),
+    "regimes": _optional(partial(fields.build, Regimes)),
+    "new_infections": _table(fields.formula),
+    "period": _optional(fields.formula),
+    "t_end": _optional(fields.positive),
+    "time_unit": _optional(checks.time_unit),
+    "requires": _table(fields.condition),
+    "criteria": _table(partial(fields.formula, criterion=True)),
+    "theorems": _table(partial(fields.build, Theorem)),
+    "examples": _table(partial(fields.build, Example)),
+    "descriptions": _table(fields.text),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """An Itô equation dx = f(x, t) dt + Σₖ gₖ(x, t) dWₖ + Σⱼ ∫ cⱼ(x, z) Ñⱼ(dt, dz).
+
+    Equations are text, parsed against a fixed grammar and never executed. Every name that is
+    not a state, a derived or a switched name is a parameter. A model never changes; its methods
+    return new ones.
+
+    Parameters
+    ----------
+    name : str
+        The label along the `model` dimension of results.
+    drift : mapping of str to str
+        f for each state. Its keys define the states.
+    diffusion : mapping of str to mapping, optional
+        For each independent Brownian motion, g for the states that it moves.
+    jumps : mapping of str to Jumps, optional
+        Independent Poisson random measures.
+    infected : sequence of str, optional
+        The states that vanish when the disease is absent.
+    params, initial : mapping, optional
+        Default values. A parameter may be an expression in t and other parameters, and an
+        initial value one in parameters and other initial values.
+    bounds : mapping of str to (low, high), optional
+        Limits of states, by default 0 and infinity. None leaves an end open.
+    derived : mapping of str to str, optional
+        Named expressions for use in the equations.
+    regimes : Regimes, optional
+        Markov switching of parameters.
+    new_infections : mapping of str to str, optional
+        The part of each infected state's drift that is new infection, where R0 is ambiguous.
+    auxiliary : sequence of str, optional
+        States that are not head counts, and so no part of the population.
+    period : float or str, optional
+        The period of coefficients that depend on t.
+    time_unit : str, optional
+        One of "second", "minute", "hour", "day", "week", "month" and "year".
+    t_end : float, optional
+        The default horizon.
+    ranges : mapping of str to (low, high), optional
+        The valid values of parameters, ends included.
+    requires : mapping of str to str, optional
+        Further conditions on parameters and the initial state, keyed by a sentence for the error.
+    criteria : mapping of str to str, optional
+        Published quantities, for `criteria`. Names that start with _ are not reported.
+    theorems : mapping of str to Theorem, optional
+        What follows from them.
+    examples : mapping of str to Example, optional
+        Stored settings.
+    description, citation : str, optional
+        What the model is and where it comes from.
+    descriptions : mapping of str to str, optional
+        The meaning of states, parameters and criteria.
+    errata : sequence of str, optional
+        Where the source differs from what can be recomputed.
+
+    Examples
+    --------
+    >>> model = es.Model(
+    ...     name="sis",
+    ...     drift={"I": "beta*I*(1 - I) - gamma*I"},
+    ...     diffusion={"W": {"I": "sigma*I*(1 - I)"}},
+    ...     bounds={"I": (0, 1)},
+    ...     infected=["I"],
+    ...     params={"beta": 0.9, "gamma": 0.3, "sigma": 0.2},
+    ...     initial={"I": 0.1},
+    ... )
+    >>> model.states, model.parameters
+    (('I',), ('beta', 'gamma', 'sigma'))
+    """
+
+    name: str
+    drift: Mapping[str, Formula]
+    _: KW_ONLY
+    description: str = ""
+    citation: str = ""
+    infected: Sequence[str] = ()
+    auxiliary: Sequence[str] = ()
+    period: Formula | None = None
+    time_unit: str | None = None
+    t_end: float | None = None
+    errata: Sequence[str] = ()
+    diffusion: Mapping[str, Mapping[str, Formula]] = field(default_factory=dict)
+    jumps: Mapping[str, Jumps] = field(default_factory=dict)
+    regimes: Regimes | None = None
+    derived: Mapping[str, Formula] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[Formula | None, Formula | None]] = field(default_factory=dict)
+    new_infections: Mapping[str, Formula] = field(default_factory=dict)
+    params: Mapping[str, Formula] = field(default_factory=dict)
+    initial: Mapping[str, Formula] = field(default_factory=dict)
+    ranges: Mapping[str, tuple[Formula | None, Formula | None]] = field(default_factory=dict)
+    requires: Mapping[str, str] = field(default_factory=dict)
+    descriptions: Mapping[str, str] = field(default_factory=dict)
+    criteria: Mapping[str, Formula] = field(default_factory=dict)
+    theorems: Mapping[str, Theorem] = field(default_factory=dict)
+    examples: Mapping[str, Example] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        fields.settle(self, **{k: check(getattr(self, k), k) for k, check in _CHECKS.items()})
+        # Completed now, so that a later change of the defaults leaves an example as it was.
+        completed = {
+            name: dataclasses.replace(
+                example,
+                params={**self.params, **example.params},
+                initial={**self.initial, **example.initial},
+                t_end=example.t_end or self.t_end,
+            )
+            for name, example in self.examples.items()
+        }
+        fields.settle(self, examples=FrozenDict(completed))
+        checks.check_model(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_description, (files.describe(self),)
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return Equations(self)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in the order of `drift`."""
+        return tuple(self.drift)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters, with or without a default value."""
+        return self._equations.parameters
+
+    def replace(self, **changes: Any) -> Model:
+        """Return a model with some fields changed.
+
+        `params`, `initial`, `derived` and `descriptions` are merged into the present ones; any
+        other field is replaced whole. If the equations change, the criteria, theorems and
+        printed values no longer apply, and are dropped unless given anew.
+
+        Examples
+        --------
+        >>> es.get_model("sis_gray").replace(params={"beta": 0.01}).params["beta"]
+        0.01
+        """
+        for key in changes.keys() - _CHECKS.keys():
+            raise unknown("field", key, _CHECKS, "of a model")
+        return transforms.replace(self, {k: _CHECKS[k](v, k) for k, v in changes.items()})
+
+    def without_jumps(self) -> Model:
+        """Return the model with ν = 0, named ``<name>_without_jumps``.
+
+        Examples
+        --------
+        >>> es.get_model("sis_levy").without_jumps().name
+        'sis_levy_without_jumps'
+        """
+        return transforms.change_jump_laws(self, f"{self.name}_without_jumps", {}, {})
+
+    def without_noise(self) -> Model:
+        """Return dx = f(x, t) dt, named ``<name>_without_noise``. Regimes still switch.
+
+        Examples
+        --------
+        >>> es.get_model("sis_levy").without_noise().diffusion
+        {}
+        """
+        return self.replace(name=f"{self.name}_without_noise", diffusion={}, jumps={})
+
+    def with_incidence(
+        self,
+        contact: str,
+        *,
+        params: Mapping[str, Formula] | None = None,
+        name: str | None = None,
+    ) -> Model:
+        """Return the model with another incidence, beta × `contact`.
+
+        It replaces the derived name `contact`, which every catalogue model has, in the drift
+        and in any noise on transmission. Criteria and theorems are dropped.
+
+        Parameters
+        ----------
+        contact : str
+            The incidence without its rate, such as ``"S*I/(1 + a*I)"``.
+        params : mapping, optional
+            Values for new parameters.
+        name : str, optional
+            By default ``<name>_with_incidence``.
+
+        Examples
+        --------
+        >>> model = es.get_model("sir_levy").with_incidence("S*I/(1 + a*I)", params={"a": 2})
+        >>> model.derived["contact"], model.criteria
+        ('S*I/(1 + a*I)', {})
+        """
+        transforms.check_contact(self, contact)
+        name = name or f"{self.name}_with_incidence"
+        return self.replace(name=name, derived={"contact": contact}, params=params)
+
+    def with_jump_law(
+        self,
+        *,
+        rate: Formula | None = None,
+        mark: AbstractLaw | None = None,
+        measure: AbstractLaw | None = None,
+        params: Mapping[str, Formula] | None = None,
+        name: str | None = None,
+    ) -> Model:
+        """Return the model with another Lévy measure ν for its one source of jumps.
+
+        Criteria that reach ν only through ``levy``, ``mark_max`` and ``mark_min``, as the
+        catalogue's do, follow the new measure. The others are dropped.
+
+        Parameters
+        ----------
+        rate, mark, measure : optional
+            As for `Jumps`. Without `measure`, a rate or mark that is left out is kept.
+        params : mapping, optional
+            New values, for the examples too. Jump sizes may be expressions in the mark z.
+        name : str, optional
+            By default ``<name>_with_jump_law``.
+
+        Examples
+        --------
+        >>> model = es.get_model("siri_levy").with_jump_law(
+        ...     measure=es.TemperedStable(0.1, 1, 1.2), params={"eta_beta": "0.8*z/(1 + z^2)"}
+        ... )
+        >>> "Rp" in model.criteria
+        True
+        """
+        if len(self.jumps) != 1:
+            raise EpisimError(
+                f"{self.name} has {len(self.jumps)} sources of jumps, and with_jump_law needs "
+                "exactly one. Use replace(jumps={...})."
+            )
+        ((label, old),) = self.jumps.items()
+        if measure is None:
+            rate, mark = old.rate if rate is None else rate, mark or old.mark
+        jumps = {label: dataclasses.replace(old, rate=rate, mark=mark, measure=measure)}
+        name = name or f"{self.name}_with_jump_law"
+        return transforms.change_jump_laws(self, name, jumps, _CHECKS["params"](params, "params"))
+
+    def with_delay(
+        self, state: str, *, rate: Formula, stages: int = 1, name: str | None = None
+    ) -> Model:
+        """Return the model in which `state` transmits after an Erlang-distributed delay.
+
+        New auxiliary states obey dx₁ = rate·(state − x₁) dt and dxₖ = rate·(xₖ₋₁ − xₖ) dt, and
+        the last takes the place of `state` in the incidence. The delay has mean stages/rate.
+        The past is constant, so each stage starts at the initial value of `state`.
+
+        Parameters
+        ----------
+        state : str
+            The state to delay. The stages are named ``<state>_lag1``, ``<state>_lag2``, ...
+        rate : float or str
+            The rate of leaving each stage.
+        stages : int, default 1
+            The number of stages to add.
+        name : str, optional
+            By default ``<name>_with_delay``.
+
+        Examples
+        --------
+        >>> es.get_model("sir_levy").with_delay("I", rate=0.5, stages=2).states
+        ('S', 'I', 'R', 'I_lag1', 'I_lag2')
+        """
+        changes = transforms.delay(self, state, rate, stages)
+        return self.replace(name=name or f"{self.name}_with_delay", **changes)
+
+    def to_toml(self) -> str:
+        """Return the text of a model file that `load_model` reads back to this model.
+
+        Examples
+        --------
+        >>> print(es.Model("decay", {"x": "-k*x"}).to_toml())
+        format_version = 1
+        name = "decay"
+        <BLANKLINE>
+        [drift]
+        x = "-k*x"
+        """
+        return files.to_toml(self)
+
+    def to_latex(self) -> str:
+        r"""Return the equations as a LaTeX ``aligned`` block.
+
+        Examples
+        --------
+        >>> print(es.Model("decay", {"x": "-gamma*x"}).to_latex())
+        \begin{aligned}
+        dx &= -\gamma x\,dt
+        \end{aligned}
+        """
+        from episim._model.latex import equations_to_latex
+
+        return equations_to_latex(self)
+
+    def __repr__(self) -> str:
+        from episim._model.display import to_plain_text
+
+        return to_plain_text(self)
+
+    def _repr_markdown_(self) -> str:
+        from episim._model.display import to_markdown
+
+        return to_markdown(self)
+
+
+def from_description(description: Mapping[str, Any]) -> Model:
+    """Build a model from the plain data that model files and results hold."""
+    return fields.build(Model, description, "the model")
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Read a model from a TOML file, whose keys are the arguments of `Model`.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Without a `name` key, the model is named after it.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("decay.toml").write_text('drift.x = "-k*x"')
+    >>> es.load_model("decay.toml").parameters
+    ('k',)
+    """
+    description = files.read(path)
+    try:
+        return from_description(description)
+    except EpisimError as error:
+        raise EpisimError(f"In {path}: {error}") from None

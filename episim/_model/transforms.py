@@ -1,0 +1,175 @@
+"""New models from old ones."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from episim._errors import EpisimError, unknown
+from episim._model import fields
+from episim._model.calculus import terms
+from episim._model.checks import MAX_STATES
+from episim._model.expression import Expr, substitute, symbol, to_text, total
+from episim._model.fields import Formula
+from episim._model.parser import parse
+from episim._model.parts import Example, Jumps
+
+if TYPE_CHECKING:
+    from episim._model.model import Model
+
+CONTACT = "contact"
+_MERGED = ("params", "initial", "derived", "descriptions")
+
+
+def _settings_only(model: Model, params: Mapping[str, Formula]) -> dict[str, Example]:
+    """Keep the examples' values, but not what their source said about other equations."""
+    return {
+        name: Example(params={**e.params, **params}, initial=e.initial, t_end=e.t_end)
+        for name, e in model.examples.items()
+    }
+
+
+def replace(model: Model, changes: dict[str, Any]) -> Model:
+    """Apply checked `changes` to the fields of `model`."""
+    merged: dict[str, Any] = {
+        k: {**getattr(model, k), **changes[k]} for k in _MERGED if k in changes
+    }
+    if changes.get("regimes"):
+        # A parameter that becomes switched gives up its single value.
+        switched = changes["regimes"].values
+        params = merged.get("params", model.params)
+        merged["params"] = {k: v for k, v in params.items() if k not in switched}
+    if "drift" in changes:
+        kept = {k: v for k, v in model.initial.items() if k in changes["drift"]}
+        merged["initial"] = kept | changes.get("initial", {})
+
+    redefined = any(model.derived.get(k, v) != v for k, v in changes.get("derived", {}).items())
+    parts = ("drift", "diffusion", "jumps", "regimes", "infected")
+    if redefined or any(changes[k] != getattr(model, k) for k in parts if k in changes):
+        gone = model.params.keys() - merged.get("params", model.params).keys()
+        gone |= model.drift.keys() - changes.get("drift", model.drift).keys()
+        examples = {
+            name: dataclasses.replace(
+                example,
+                params={k: v for k, v in example.params.items() if k not in gone},
+                initial={k: v for k, v in example.initial.items() if k not in gone},
+            )
+            for name, example in _settings_only(model, {}).items()
+        }
+        outdated = {"criteria": {}, "theorems": {}, "errata": (), "examples": examples}
+        stale = gone | model.criteria.keys()
+        outdated["requires"] = {k: v for k, v in model.requires.items() if not _uses(v, stale)}
+        changes = outdated | changes
+    return dataclasses.replace(model, **(changes | merged))
+
+
+def _uses(body: Formula, names: set[str]) -> bool:
+    return parse(body, criterion=True).uses(names)
+
+
+def change_jump_laws(
+    model: Model, name: str, jumps: Mapping[str, Jumps], params: Mapping[str, Formula]
+) -> Model:
+    """Swap or remove Lévy measures, keeping the criteria that integrate over them."""
+    # A criterion that names a parameter of the old measure has that measure built in.
+    stale: set[str] = set()
+    for source in model._equations.jumps:
+        stale |= (source.rate + source.law.draw + source.law.clock).names
+    definitions = {**model.derived, **model.criteria}
+    while more := {k for k, body in definitions.items() if k not in stale and _uses(body, stale)}:
+        stale |= more
+    theorems = {
+        label: theorem
+        for label, theorem in model.theorems.items()
+        if not any(
+            _uses(body, stale)
+            for body in (*theorem.hypotheses, *theorem.lower.values(), *theorem.upper.values())
+        )
+    }
+    # Criteria that never integrate cannot be told from ones with the old numbers typed in.
+    if not any("levy(" in str(body) for body in model.criteria.values()) and model.jumps:
+        stale, theorems = stale | model.criteria.keys(), {}
+    return dataclasses.replace(
+        model,
+        name=name,
+        jumps=jumps,
+        params={**model.params, **params},
+        criteria={k: body for k, body in model.criteria.items() if k not in stale},
+        theorems={k: t for k, t in theorems.items() if t.repairs in ("", *theorems)},
+        requires={k: body for k, body in model.requires.items() if not _uses(body, stale)},
+        examples=_settings_only(model, params),
+    )
+
+
+def check_contact(model: Model, contact: str) -> None:
+    """Refuse an incidence that the model cannot take, or that would count its rate twice."""
+    if CONTACT not in model.derived:
+        raise EpisimError(
+            f'{model.name} does not name its incidence. Write it as derived={{"contact": "S*I"}} '
+            'with "beta*contact" in the drift, or use replace(drift=...).'
+        )
+    names = parse(fields.text(contact, "contact"), "contact").names
+    for term in (term for body in model.drift.values() for term in terms(parse(body))):
+        if CONTACT in term.names:
+            for name in sorted(term.names & names - {*model.states, CONTACT}):
+                raise EpisimError(
+                    f"The model multiplies the contact function by {name} itself. Leave {name} "
+                    f"out; the present function is {model.derived[CONTACT]!r}."
+                )
+
+
+def delay(model: Model, state: str, rate: Formula, stages: int) -> dict[str, Any]:
+    """Return the changes that put an Erlang chain between `state` and the incidence."""
+    if state not in model.states:
+        raise unknown("state", state, model.states)
+    count = fields.whole(stages, "stages", 1, MAX_STATES - len(model.states))
+    if not isinstance(rate := fields.formula(rate, "the delay's rate"), str):
+        fields.positive(rate, "the delay's rate")
+    chain = [f"{state}_lag{k}" for k in range(1, count + 1)]
+    for name in set(chain).intersection(model.states):
+        raise EpisimError(f"{name} exists already. Delay the last stage to lengthen a chain.")
+    lagged = {state: symbol(chain[-1])}
+    others = set(model.states) - {state, *model.infected}
+
+    def delayed(term: Expr) -> Expr:
+        return substitute(term, lagged) if term.uses(others) else term
+
+    def rewrite(vector: Mapping[str, Formula]) -> dict[str, Formula]:
+        sums = {k: terms(parse(body)) for k, body in vector.items()}
+        return {
+            k: vector[k] if list(map(delayed, old)) == old else to_text(total(map(delayed, old)))
+            for k, old in sums.items()
+        }
+
+    # A named incidence says where the delay belongs. Otherwise it goes into each term that
+    # pairs the state with an uninfected one.
+    changes: dict[str, Any] = {"drift": dict(model.drift)}
+    if CONTACT in model.derived:
+        changes["derived"] = {CONTACT: to_text(substitute(parse(model.derived[CONTACT]), lagged))}
+    else:
+        changes = {
+            "drift": rewrite(model.drift),
+            "diffusion": {k: rewrite(column) for k, column in model.diffusion.items()},
+            "jumps": {
+                k: dataclasses.replace(j, effect=rewrite(j.effect)) for k, j in model.jumps.items()
+            },
+            "new_infections": rewrite(model.new_infections),
+        }
+    bodies = (*changes["drift"].values(), *changes.get("derived", {}).values())
+    if not any(chain[-1] in parse(body).names for body in bodies):
+        raise EpisimError(
+            f"No incidence in {model.name} holds {state}. Name it, as in "
+            f'derived={{"contact": "S*{state}"}} with "beta*contact" in the drift.'
+        )
+    for before, stage in zip([state, *chain], chain, strict=False):
+        changes["drift"][stage] = to_text(parse(rate) * (symbol(before) - symbol(stage)))
+    return changes | {
+        "infected": [*model.infected, *chain] if state in model.infected else model.infected,
+        "auxiliary": [*model.auxiliary, *chain],
+        "initial": dict.fromkeys(chain, state),
+        "bounds": {
+            **model.bounds,
+            **{k: model.bounds[state] for k in chain if state in model.bounds},
+        },
+    }
