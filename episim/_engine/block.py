@@ -1,0 +1,102 @@
+"""A block of paths, advanced from one state to the next by the compiled kernel."""
+
+import functools
+import json
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from episim._engine.probing import is_linear, is_singular
+from episim._engine.program import IS_LINEAR, IS_SINGULAR, LANES, Program
+from episim._engine.schemes import SCHEMES
+from episim._model.evaluate import evaluate_all
+from episim._model.expression import REGIME
+from episim._model.model import from_description
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Schedule(NamedTuple):
+    """When to save: after `steps` whole steps of length `dt`, and `fractions` of one more."""
+
+    dt: float
+    steps: np.ndarray
+    fractions: np.ndarray
+
+
+def _mix(x: np.ndarray) -> np.ndarray:
+    """Apply SplitMix64's output function, a bijection that spreads every bit."""
+    x = x + _GOLDEN
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+def stream_words(seeds: np.ndarray, streams: list[int]) -> np.ndarray:
+    """Key generators from seed labels, as (stream, 4, seed). No two pairs share a state."""
+    label = _mix(seeds.astype(np.uint64))
+    a = _mix(label ^ _mix(np.array(streams, np.uint64))[:, None])
+    b = _mix(a + label)
+    return np.stack([a, b, _mix(b), np.ones_like(a)], axis=1)
+
+
+def tabulate_inputs(program: Program, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Work out the program's inputs, as (regimes × inputs, parameter sets)."""
+    linear = is_linear(program.equations, values)
+    scope = {**values, IS_LINEAR: linear, IS_SINGULAR: is_singular(program.equations, values)}
+    tables = [
+        evaluate_all(program.inputs, scope | {REGIME: np.full(len(linear), float(regime))})
+        for regime in range(program.regime_count)
+    ]
+    return np.concatenate(tables)
+
+
+@functools.lru_cache(maxsize=256)
+def get_program(description: str, scheme: str, saves_between_steps: bool) -> Program:
+    """Lower a model, given as the JSON that travels to workers."""
+    equations = from_description(json.loads(description))._equations
+    return Program(equations, SCHEMES[scheme], saves_between_steps)
+
+
+class Block:
+    """The paths of some parameter sets and seeds, the seed varying fastest.
+
+    `start` holds the initial values of registers, and `inputs` the table of `tabulate_inputs`,
+    each with one column for each parameter set.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        inputs: np.ndarray,
+        start: Mapping[str, np.ndarray | float],
+        seeds: np.ndarray,
+    ) -> None:
+        self.program, self.step = program, 0
+        self.shape = sets, count = inputs.shape[1], len(seeds)
+        # Lanes that fill up the last vector repeat the last path.
+        lanes = np.minimum(np.arange(-(-sets * count // LANES) * LANES), sets * count - 1)
+        set_of, seed_of = np.divmod(lanes, count)
+        registers = [np.broadcast_to(start.get(name, 0.0), sets) for name in program.registers]
+        self._floats: np.ndarray = np.array(registers, np.float64).take(set_of, axis=1)
+        self._words = stream_words(seeds, program.streams).take(seed_of, axis=2)
+        self._inputs = np.ascontiguousarray(inputs, np.float64).take(set_of, axis=1)
+
+    def register(self, name: str) -> np.ndarray:
+        """Return the present values of one register, as (parameter set, seed)."""
+        row = self._floats[self.program.registers.index(name)]
+        return row[: self.shape[0] * self.shape[1]].reshape(self.shape)
+
+    def advance(self, schedule: Schedule) -> np.ndarray:
+        """Go on to the last saved time, and return (output, parameter set, seed, time)."""
+        from episim._engine.cache import get_kernel  # numba is slow to import
+
+        steps = np.ascontiguousarray(schedule.steps, np.int64)
+        fractions = np.ascontiguousarray(schedule.fractions, np.float64)
+        out = np.empty((self.program.output_count, *self.shape, len(steps)))
+        arrays = self._floats, self._words, self._inputs, steps, fractions, out
+        sizes = self._floats.shape[1], self.shape[0] * self.shape[1], len(steps), self.step
+        get_kernel(self.program)(*(array.ctypes.data for array in arrays), *sizes, schedule.dt)
+        self.step = int(steps[-1])
+        return out

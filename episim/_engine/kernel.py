@@ -1,0 +1,117 @@
+"""The kernel: loops over vectors of paths, saved times and steps."""
+
+from typing import Any, NamedTuple
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from episim._engine.paths import Paths
+from episim._engine.program import LANES, Program
+from episim._engine.stepping import advance, bridge
+from episim._engine.streams import BATCH, BrownianBatch
+from episim._engine.vector import (
+    F64,
+    INDEX,
+    REAL,
+    Memory,
+    Value,
+    Variable,
+    count_up,
+    minimum,
+    repeat_while,
+    scratch,
+    when,
+)
+
+
+class Arguments(NamedTuple):
+    """What the kernel is called with. Arrays are C-ordered and go by their address."""
+
+    floats: Any  # (registers, stride)
+    words: Any  # (4 × streams, stride)
+    inputs: Any  # (regimes × inputs, stride)
+    steps: Any  # (saves,): whole steps before each saved time
+    fractions: Any  # (saves,): the share of one more step
+    out: Any  # (outputs, paths, saves)
+    stride: Any  # the number of paths, rounded up to whole vectors
+    paths: Any
+    saves: Any
+    first_step: Any
+    dt: Any
+
+
+def _write(paths: Paths, args: Arguments, first: Value, save: Value) -> None:
+    outputs = paths.outputs()
+    out, staged = Memory(args.out, REAL), scratch(first.builder, F64, len(outputs))
+    for k, value in enumerate(outputs):
+        staged.store(first.like(k * LANES), value)
+    with count_up(minimum(args.paths - first, LANES)) as lane:
+        for k in range(len(outputs)):
+            position = (args.paths * k + first + lane) * args.saves + save
+            out.store(position, staged.item(lane + k * LANES))
+
+
+def _run_vector(program: Program, args: Arguments, first: Value) -> None:
+    arrays = Memory(args.floats, REAL), Memory(args.words, INDEX), Memory(args.inputs, REAL)
+    paths = Paths(program, arrays, first, args.stride)
+    dt, step = args.dt.spread(), Variable(args.first_step)
+    noise = BrownianBatch(paths.brownian, dt.call("sqrt"))
+    with when(args.first_step.equals(0)):
+        for clock, stream in zip(paths.clocks, paths.event_streams, strict=True):
+            clock.set(stream.exponential())
+
+    def now() -> Value:
+        return (step.get().convert("sitofp", REAL) * args.dt).spread()
+
+    with count_up(args.saves) as save:
+        target = Memory(args.steps, INDEX).item(save)
+        with repeat_while(first.builder, lambda: step.get() < target):
+            noise.draw()
+            batch_end = (step.get() | (BATCH - 1)) + 1
+            with repeat_while(first.builder, lambda: step.get() < minimum(target, batch_end)):
+                advance(paths, now(), dt, noise.increments(step.get()))
+                step.set(step.get() + 1)
+            with when(step.get().equals(batch_end)):
+                noise.discard()
+                paths.rescale()
+        if program.saves_between_steps:
+            # A side step from the last grid point, undone so that the path is not disturbed.
+            fraction = Memory(args.fractions, REAL).item(save)
+            with paths.undone_afterwards():
+                with when(fraction > 0):
+                    noise.draw()
+                    part = dt * fraction.spread()
+                    advance(
+                        paths, now(), part, bridge(paths, part, dt, noise.increments(step.get()))
+                    )
+                _write(paths, args, first, save)
+        else:
+            _write(paths, args, first, save)
+    paths.store()
+
+
+SIGNATURE = (*[numba.int64] * (len(Arguments._fields) - 1), numba.float64)
+
+
+def build(program: Program, name: str) -> Any:
+    """Return a numba function for `program`, not yet compiled, that takes `Arguments`."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
+        args = Arguments(*(Value(builder, value) for value in values))
+        with count_up(args.stride, LANES) as first:
+            _run_vector(program, args, first)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def body(typing, a, b, c, d, e, f, g, h, i, j, k):  # type: ignore[no-untyped-def]
+        return numba.void(*SIGNATURE), generate
+
+    def kernel(a, b, c, d, e, f, g, h, i, j, k):  # type: ignore[no-untyped-def]
+        body(a, b, c, d, e, f, g, h, i, j, k)
+
+    # The name becomes a linker symbol, and two kernels that shared one would be mixed up.
+    kernel.__name__ = kernel.__qualname__ = name
+    # It allocates nothing, so loading it need not start numba's runtime.
+    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(**options)(kernel)

@@ -1,0 +1,171 @@
+"""The state of one vector of paths inside the kernel."""
+
+import contextlib
+import math
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+
+from episim._engine.elementary import binary_exponent, is_finite, log, power_of_two
+from episim._engine.emit import emit
+from episim._engine.program import FLUSH_EXPONENT, STORED_EXPONENT, UNSCALE, Program
+from episim._engine.streams import Stream
+from episim._engine.vector import (
+    F64,
+    Memory,
+    Value,
+    Variable,
+    constant,
+    every,
+    fma,
+    maximum,
+    minimum,
+    select,
+)
+from episim._model.expression import INFINITY, REGIME, TIME, Expr
+
+State = list[Value]
+
+
+class Paths:
+    """LANES paths, read from column `first` of arrays whose rows are `stride` long."""
+
+    def __init__(
+        self, program: Program, arrays: Sequence[Memory], first: Value, stride: Value
+    ) -> None:
+        self.program, self.builder = program, first.builder
+        self._floats, self._words, self._inputs = arrays
+        self._first, self._stride = first, stride
+        self.registers = {
+            name: Variable(self._floats.load(self._row(k)))
+            for k, name in enumerate(program.registers)
+        }
+        self.words = [
+            Variable(self._words.load(self._row(k))) for k in range(4 * len(program.streams))
+        ]
+        streams = [Stream(self.words[k : k + 4]) for k in range(0, len(self.words), 4)]
+        noises = len(program.columns)
+        self.brownian, (self.bridge, *self.event_streams) = streams[:noises], streams[noises:]
+        self.clocks = [self.registers[f"clock{k}"] for k in range(len(program.events))]
+        self.coefficients = {f"$c{k}": Variable(self.number(0)) for k in range(len(program.inputs))}
+        self.unscale = Variable(self.number(1))
+        self.refresh()
+
+    def _row(self, row: int) -> Value:
+        return self._stride * row + self._first
+
+    def number(self, value: float) -> Value:
+        """Make a float64 constant."""
+        return constant(self.builder, F64, value)
+
+    def refresh(self) -> None:
+        """Work out what follows from the registers: the regime's coefficients, and the scale."""
+        count = len(self.coefficients)
+        for regime in range(self.program.regime_count):
+            lanes = self.registers[REGIME].get().equals(regime) if regime else None
+            for k, coefficient in enumerate(self.coefficients.values()):
+                coefficient.set(self._inputs.load(self._row(regime * count + k)), lanes)
+        self._refresh_scale()
+
+    def _refresh_scale(self) -> None:
+        scale, deepest = self.registers["scale"].get(), STORED_EXPONENT - FLUSH_EXPONENT
+        self.unscale.set(select(scale > deepest, 0, power_of_two(-minimum(scale, deepest))))
+
+    def store(self) -> None:
+        """Write the state back, so that a later call can go on from it."""
+        for k, register in enumerate(self.registers.values()):
+            self._floats.store(self._row(k), register.get())
+        for k, word in enumerate(self.words):
+            self._words.store(self._row(k), word.get())
+
+    @contextlib.contextmanager
+    def undone_afterwards(self) -> Iterator[None]:
+        """Run a block, then put the state and the streams back."""
+        before = {v: v.get() for v in (*self.registers.values(), *self.words)}
+        yield
+        for variable, value in before.items():
+            variable.set(value)
+        self.refresh()
+
+    @property
+    def state(self) -> State:
+        """The stored values of the model's states."""
+        return [self.registers[name].get() for name in self.program.states]
+
+    def move_to(self, state: State, where: Value | None = None) -> None:
+        """Assign the model's states."""
+        for name, value in zip(self.program.states, state, strict=True):
+            self.registers[name].set(value, where)
+
+    def compute(
+        self, roots: Iterable[Expr], state: State | None = None, /, **extra: Value
+    ) -> list[Value]:
+        """Emit the program's expressions at `state`."""
+        roots = list(roots)
+        used = frozenset().union(*(root.names for root in roots))
+        variables = {UNSCALE: self.unscale, **self.coefficients}
+        scope = {name: variable.get() for name, variable in variables.items() if name in used}
+        scope |= dict(zip(self.program.states, state or [], strict=False))
+        return emit(self.builder, roots, scope | extra)
+
+    def forcing(self, time: Value) -> dict[str, Value]:
+        """Emit the coefficients that vary with time."""
+        values = self.compute(self.program.forcing, **{TIME: time})
+        return {f"$f{k}": value for k, value in enumerate(values)}
+
+    def flag(self, root: Expr) -> Value:
+        """Read one of the program's yes-or-no inputs as a mask."""
+        return self.compute([root])[0] > 0
+
+    def bounds(self) -> tuple[State, State]:
+        """Return the lower and the upper bounds."""
+        return self.compute(self.program.lower), self.compute(self.program.upper)
+
+    def inside(self, state: State, *, finite: bool = False) -> Value:
+        """Mask the lanes that are within the bounds, and so not NaN."""
+        tests = []
+        for x, low, high, end in zip(state, *self.bounds(), self.program.upper, strict=True):
+            tests.append(x >= low)
+            if end is not INFINITY:
+                tests.append(x <= high)
+            if finite:
+                tests.append(is_finite(x))
+        return every(tests)
+
+    def clamp(self, state: State) -> State:
+        """Move values that are past a bound onto it."""
+        ends = zip(state, *self.bounds(), strict=True)
+        return [minimum(maximum(x, low), high) for x, low, high in ends]
+
+    def mark(self, register: str, lanes: Value) -> None:
+        """Add one to `repaired`, or set `failed`, in some lanes."""
+        counter = self.registers[register]
+        counter.set(counter.get() + 1 if register == "repaired" else 1, lanes)
+
+    def rescale(self) -> None:
+        """Keep the infected block in range by an exact power of two, and flush denormals."""
+        state, scale = self.state, self.registers["scale"]
+        if self.program.infected:
+            largest = self.number(0)
+            for i in self.program.infected:
+                largest = maximum(largest, abs(state[i]))
+            shift = maximum(STORED_EXPONENT - binary_exponent(largest), -scale.get())
+            allowed = self.flag(self.program.is_linear) & (largest > 0)
+            shift = select(allowed, maximum(shift, -1000), 0)
+            for i in self.program.infected:
+                state[i] = state[i] * power_of_two(shift)
+            scale.set(scale.get() + shift)
+            self._refresh_scale()
+        self.move_to([select(abs(x) < 2.0**FLUSH_EXPONENT, 0, x) for x in state])
+
+    def outputs(self) -> list[Value]:
+        """Return what is saved, in the order of `Program.output_count`."""
+        state, scale = self.state, self.registers["scale"].get()
+        self.mark("failed", ~every(map(is_finite, state)))
+        saved = list(state)
+        if self.program.infected:
+            for i in self.program.infected:
+                true = state[i] * power_of_two(-minimum(scale, 1000))
+                saved[i] = select(abs(true) < sys.float_info.min, 0, true)
+            infected = sum((state[i] for i in self.program.infected), self.number(0))
+            saved.append(fma(scale, -math.log(2), log(infected)))
+        return [*saved, self.registers[REGIME].get()] if self.program.switches else saved

@@ -1,0 +1,187 @@
+"""Equations lowered to what a kernel computes.
+
+Everything that is constant along a path is lifted out as a numbered coefficient, and worked out
+in NumPy. A program therefore holds only the shape of the equations: other parameter values, and
+other names, reuse the compiled kernel.
+"""
+
+import hashlib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from episim._engine.schemes import Scheme
+from episim._model.calculus import derivative
+from episim._model.equations import Equations, Vector
+from episim._model.expression import (
+    CONDITIONS,
+    INFINITY,
+    MARK,
+    ONE,
+    REGIME,
+    TIME,
+    ZERO,
+    Expr,
+    call,
+    choose,
+    fold,
+    largest,
+    nodes,
+    number,
+    substitute,
+    symbol,
+    total,
+)
+from episim._model.marks import UNIFORMS, pick
+
+LANES = 8  # paths that advance together
+
+# The infected block is held at or above 2^STORED_EXPONENT, where its equations are linear to
+# rounding and cubes are still normal numbers. Any other value below 2^FLUSH_EXPONENT is zero.
+STORED_EXPONENT, FLUSH_EXPONENT = -300, -900
+# Infected states are stored times a power of two, and this undoes it.
+UNSCALE = "$unscale"
+# Facts about each parameter set, which `Program.inputs` needs beside the parameters.
+IS_LINEAR, IS_SINGULAR = "$is_linear", "$is_singular"
+# The largest step × rate that a guarded scheme takes without subdividing.
+DRIFT_LIMIT, NOISE_LIMIT = 0.6, 0.1
+
+
+class Event(NamedTuple):
+    """Something that happens at Poisson times: a jump, or a switch to `regime`."""
+
+    stream: int
+    rate: Expr
+    effect: Vector = ()
+    regime: Expr | None = None
+
+
+def local_rates(states: Iterable[str], drift: Vector, columns: Iterable[Vector]) -> Vector:
+    """Return max |∂fᵢ/∂xᵢ| and max Σₖ (∂gᵢₖ/∂xᵢ)², which say how fast a state changes."""
+    names = list(states)
+    slopes = [[derivative(g, x) for g, x in zip(column, names, strict=True)] for column in columns]
+    return (
+        largest(call("abs", derivative(f, x)) for f, x in zip(drift, names, strict=True)),
+        largest(total(slope[i] * slope[i] for slope in slopes) for i in range(len(names))),
+    )
+
+
+class Program:
+    """One model under one scheme.
+
+    Its expressions use `$x<i>` for states, `$c<k>` for `inputs[k]`, `$f<k>` for `forcing[k]`,
+    `$h` and `$w<k>` for the step and its Brownian increments, and `$u<k>` for uniform draws.
+    """
+
+    def __init__(self, equations: Equations, scheme: Scheme, saves_between_steps: bool) -> None:
+        self.scheme = scheme
+        self.saves_between_steps = saves_between_steps  # doubles the code, so only on request
+        self.states = tuple(f"$x{i}" for i in range(len(equations.states)))
+        self.infected = tuple(map(equations.states.index, equations.infected))
+        self.regime_count = equations.regime_count
+        self.switches = bool(equations.generator)
+        self.equations = equations
+        self._inputs: dict[Expr, Expr] = {}
+        self._forcing: dict[Expr, Expr] = {}
+        self._lifted: dict[Expr, Expr] = {}
+        self._expressions: list[Expr] = []
+
+        drift = self._in_stored_states(equations.drift_between_jumps)
+        columns = [self._in_stored_states(column) for column in equations.brownian_columns]
+        self.drift = self._lift_all(drift)
+        self.columns = tuple(map(self._lift_all, columns))
+        self.noise = self._lift_all(scheme.increment(self.states, columns))
+        drift_rate, noise_rate = local_rates(self.states, drift, columns)
+        pace = call("max", drift_rate * (1 / DRIFT_LIMIT), noise_rate * (1 / NOISE_LIMIT))
+        self.pace = self._lift(pace if scheme.guarded else ZERO)  # steps needed per unit of time
+        self.events = tuple(self._events())
+        self.lower, self.upper = self._lift_all(equations.lower), self._lift_all(equations.upper)
+        self.is_linear, self.is_singular = self._lift_all(map(symbol, [IS_LINEAR, IS_SINGULAR]))
+        self.inputs, self.forcing = tuple(self._inputs), tuple(self._forcing)
+        self.fingerprint = self._fingerprint()
+
+    @property
+    def streams(self) -> list[int]:
+        """Number the streams: Brownian motions, the Brownian bridge, then events.
+
+        Each kind counts by itself, so taking the jumps out leaves the Brownian paths alone.
+        """
+        return [*range(0, 3 * len(self.columns), 3), 1, *(event.stream for event in self.events)]
+
+    @property
+    def registers(self) -> list[str]:
+        """Name the float64 values that make up a path's state."""
+        clocks = [f"clock{k}" for k in range(len(self.events))]
+        return [*self.states, "scale", REGIME, "repaired", "failed", *clocks]
+
+    @property
+    def output_count(self) -> int:
+        """Count the saved variables: states, then log of the infected and the regime, if any."""
+        return len(self.states) + bool(self.infected) + self.switches
+
+    def _in_stored_states(self, vector: Vector) -> Vector:
+        """Let infected equations, which are linear when tiny, run on the rescaled values."""
+        stored = dict(zip(self.equations.states, map(symbol, self.states), strict=True))
+        true = stored | {name: stored[name] * symbol(UNSCALE) for name in self.equations.infected}
+        return tuple(
+            substitute(entry, stored if i in self.infected else true)
+            for i, entry in enumerate(vector)
+        )
+
+    def _events(self) -> Iterable[Event]:
+        for k, source in enumerate(self.equations.jumps):
+            law = source.law
+            effect = [substitute(entry, {MARK: law.draw}) for entry in source.effect]
+            effect = [law.keep * entry for entry in self._in_stored_states(tuple(effect))]
+            yield Event(3 * k + 2, self._lift(source.rate * law.clock), self._lift_all(effect))
+        if self.switches:
+            rows = list(enumerate(self.equations.generator))
+            exits = [
+                choose(symbol(REGIME), (ZERO if i == j else row[j] for i, row in rows))
+                for j in range(self.regime_count)
+            ]
+            targets = [number(j) for j in range(self.regime_count)]
+            target = pick(symbol(UNIFORMS[0]) * total(exits), exits, targets)
+            yield Event(4, self._lift(total(exits)), regime=self._lift(target))
+
+    def _lift_all(self, vector: Iterable[Expr]) -> Vector:
+        return tuple(map(self._lift, vector))
+
+    def _lift(self, root: Expr) -> Expr:
+        """Replace constant subtrees by inputs, and those that vary only with t by forcing."""
+
+        def is_constant(node: Expr) -> bool:
+            return node.op not in CONDITIONS and all(
+                name in (IS_LINEAR, IS_SINGULAR) or not (name.startswith("$") or name == TIME)
+                for name in node.names
+            )
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node in (ZERO, ONE, INFINITY, -INFINITY):
+                return node
+            if is_constant(node):
+                return self._inputs.setdefault(node, symbol(f"$c{len(self._inputs)}"))
+            if node.op == "^" and node.args[1].op == "number":
+                args[1] = node.args[1]  # a known power can be multiplied out
+            return Expr(node.op, tuple(args), node.value)
+
+        def is_forcing(node: Expr) -> bool:
+            others = (name for name in node.names if name != TIME)
+            is_timed = TIME in node.names and node.op not in CONDITIONS
+            return is_timed and all(name.startswith("$c") for name in others)
+
+        def visit_forcing(node: Expr, args: list[Expr]) -> Expr:
+            if is_forcing(node):
+                return self._forcing.setdefault(node, symbol(f"$f{len(self._forcing)}"))
+            return Expr(node.op, tuple(args), node.value)
+
+        lifted = fold(root, visit, is_leaf=is_constant, known=self._lifted)
+        self._expressions.append(fold(lifted, visit_forcing, is_leaf=is_forcing))
+        return self._expressions[-1]
+
+    def _fingerprint(self) -> str:
+        listed = nodes(Expr("all", (*self._expressions, *self.forcing)))
+        position = {node: k for k, node in enumerate(listed)}
+        trees = [(node.op, node.value, [position[arg] for arg in node.args]) for node in listed]
+        method = self.scheme.name, self.saves_between_steps
+        layout = self.registers, self.streams, self.infected, self.regime_count, len(self.inputs)
+        return hashlib.sha256(repr((method, layout, trees)).encode()).hexdigest()

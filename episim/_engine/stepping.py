@@ -1,0 +1,146 @@
+"""One step of the time grid, with the jumps and switches that fall inside it.
+
+Each event has a clock that holds an exponential variate and runs down at the event's rate, so
+waiting times are exact. Every decision is a lane's own: a branch that one lane asks for leaves
+the others' bits as they would have been.
+"""
+
+from episim._engine import moves
+from episim._engine.elementary import is_finite
+from episim._engine.moves import Stretch
+from episim._engine.paths import Paths
+from episim._engine.vector import (
+    Value,
+    Variable,
+    every,
+    fma,
+    maximum,
+    minimum,
+    repeat_while,
+    select,
+    some,
+    when,
+)
+
+# How far the local rates may subdivide a step. They grow without limit near a bound that the
+# equation reaches, so there it is given up sooner.
+FINEST, FINEST_IF_SINGULAR = 2.0**-16, 2.0**-6
+# How much further a stretch that leaves the bounds is halved.
+FINEST_RETRY = 2.0**-6
+
+
+def bridge(
+    paths: Paths, part: Value, whole: Value, increments: list[Value], lanes: Value | None = None
+) -> list[Value]:
+    """Draw the Brownian increments over the first `part` of a stretch, given those over all."""
+    share = part / whole
+    spread = (share * (whole - part)).call("sqrt")
+    normals = paths.bridge.normals(len(increments), lanes)
+    return [fma(spread, z, share * w) for z, w in zip(normals, increments, strict=True)]
+
+
+def advance(paths: Paths, start: Value, length: Value, increments: list[Value]) -> None:
+    """Move the paths from time `start` by `length`."""
+    program = paths.program
+    if program.scheme.guarded or program.switches:
+        _Subdivided(paths, start, length, increments).run()
+        return
+    forcing = paths.forcing(start)
+    moves.judge_explicit(paths, moves.explicit_step(paths, Stretch(length, increments, forcing)))
+    rates = paths.compute((event.rate for event in program.events), **forcing)
+    for index, (clock, rate) in enumerate(zip(paths.clocks, rates, strict=True)):
+        clock.set(fma(-rate, length, clock.get()))
+        with repeat_while(paths.builder, lambda clock=clock: clock.get() < 0):  # type: ignore[misc]
+            moves.fire(paths, index, clock.get() < 0, start)
+
+
+class _Subdivided:
+    """A step taken in stretches that end at each event, and are as short as a lane needs."""
+
+    def __init__(self, paths: Paths, start: Value, length: Value, increments: list[Value]) -> None:
+        self.paths, self.program = paths, paths.program
+        self.end, self.length = start + length, length
+        ended = paths.registers["failed"].get() > 0
+        self.left = Variable(select(ended, 0, length) if self.program.scheme.guarded else length)
+        self.remaining = [Variable(w) for w in increments]
+        self.cap = Variable(length)  # lowered when a stretch leaves the bounds
+
+    def run(self) -> None:
+        paths = self.paths
+        with repeat_while(paths.builder, lambda: self.left.get() > 0):
+            active = self.left.get() > 0
+            forcing = self._forcing(self.left.get())
+            rates = paths.compute((event.rate for event in self.program.events), **forcing)
+            (pace,) = paths.compute([self.program.pace], paths.state, **forcing)
+            stretch = self._next_stretch(active, forcing, rates, pace)
+            if self.program.scheme.guarded:
+                taken = self._try_guarded(stretch, active, pace)
+            else:
+                moves.judge_explicit(paths, moves.explicit_step(paths, stretch), active)
+                taken = active
+            self.left.set(self.left.get() - stretch.length, taken)
+            for remaining, w in zip(self.remaining, stretch.increments, strict=True):
+                remaining.set(remaining.get() - w, taken)
+            for index, (clock, rate) in enumerate(zip(paths.clocks, rates, strict=True)):
+                spent = rate * stretch.length
+                due = taken & (clock.get() < spent * (1 + 2.0**-40))
+                clock.set(maximum(clock.get() - spent, 0), taken)
+                with when(due):
+                    moves.fire(paths, index, due, self.end - self.left.get())
+
+    def _forcing(self, length: Value) -> dict[str, Value]:
+        """Hold time-dependent coefficients at the midpoint, or for Euler at the start."""
+        now = self.end - self.left.get()
+        return self.paths.forcing(fma(length, 0.5, now) if self.program.scheme.guarded else now)
+
+    def _shortest(self) -> Value:
+        singular = self.paths.flag(self.program.is_singular)
+        return self.length * select(singular, FINEST_IF_SINGULAR, FINEST)
+
+    def _next_stretch(
+        self, active: Value, forcing: dict[str, Value], rates: list[Value], pace: Value
+    ) -> Stretch:
+        left, remaining = self.left.get(), [w.get() for w in self.remaining]
+        clocks = [(c.get(), rate) for c, rate in zip(self.paths.clocks, rates, strict=True)]
+        reasons = [clock < rate * left for clock, rate in clocks]
+        split = active & some([pace * left > 1, self.cap.get() < left, *reasons])
+
+        length, increments = Variable(left), [Variable(w) for w in remaining]
+        held = {name: Variable(value) for name, value in forcing.items()}
+        with when(split):
+            part = minimum(minimum(left, self.cap.get()), maximum(1 / pace, self._shortest()))
+            for clock, rate in clocks:
+                part = minimum(part, clock / rate)
+            length.set(part, split)
+            drawn = bridge(self.paths, part, left, remaining, split)
+            for increment, w in zip(increments, drawn, strict=True):
+                increment.set(w, split & (part < left))
+            for name, value in self._forcing(length.get()).items():
+                held[name].set(value)
+        forcing = {name: value.get() for name, value in held.items()}
+        return Stretch(length.get(), [w.get() for w in increments], forcing)
+
+    def _try_guarded(self, stretch: Stretch, active: Value, pace: Value) -> Value:
+        """Take the stretch where that is sound, and mask the lanes that moved."""
+        paths, shortest = self.paths, self._shortest()
+        state, in_bounds = moves.split_step(paths, stretch)
+        too_fast = pace * shortest > 1
+        sound = active & in_bounds & ~too_fast
+        taken = Variable(sound)
+        self.cap.set(minimum(self.cap.get() * 2, self.length), sound)
+        paths.move_to(state, sound)
+        with when(active & ~sound, likely=False):
+            least = minimum(self.length, 1 / pace) * FINEST_RETRY
+            retry = active & ~sound & ~too_fast & (stretch.length > least)
+            self.cap.set(stretch.length * 0.5, retry)
+            last_resort = active & ~sound & ~retry
+            state, cut = moves.boundary_step(paths, stretch)
+            exploded = too_fast & ~paths.flag(self.program.is_singular)
+            lost = last_resort & (exploded | ~every(map(is_finite, state)))
+            moved = last_resort & ~lost
+            paths.move_to(state, moved)
+            paths.mark("repaired", moved & cut)
+            moves.fail(paths, lost)
+            self.left.set(0, lost)
+            taken.set(sound | moved)
+        return taken.get()

@@ -1,0 +1,132 @@
+"""Random streams, one for each lane and purpose.
+
+The generator is Doty-Humphrey's SFC64, which NumPy also ships and the tests compare with.
+"""
+
+import math
+from collections.abc import Sequence
+
+from episim._engine.elementary import log
+from episim._engine.program import LANES
+from episim._engine.vector import (
+    F32,
+    F64,
+    I32,
+    INDEX,
+    Value,
+    Variable,
+    constant,
+    count_up,
+    fma,
+    horner,
+    scratch,
+    when,
+)
+
+BATCH = 32  # steps whose Brownian increments are drawn together; a power of two
+_ROOT_HALF_BITS = 0x3F3504F3
+
+
+# Normals come from the Box–Muller method in float32, which fits twice the lanes in a register
+# for the work that dominates a step. They end at 6.66 standard deviations.
+def _halves(word: Value) -> tuple[Value, Value]:
+    return (word >> 33).convert("trunc", I32), word.convert("trunc", I32)
+
+
+def _squared_radius(bits: Value) -> Value:
+    """Return -2·log u for the uniform u that 31 bits encode."""
+    uniform = fma(bits.convert("sitofp", F32), 2.0**-31, 2.0**-32)
+    shifted = uniform.convert("bitcast", I32) - _ROOT_HALF_BITS
+    mantissa = ((shifted & (2**23 - 1)) + _ROOT_HALF_BITS).convert("bitcast", F32)
+    q = (mantissa - 1) / (mantissa + 1)
+    series = q * horner(q * q, [-4 / n for n in (1, 3, 5, 7)])
+    return fma(shifted.shift_signed(23).convert("sitofp", F32), -2 * math.log(2), series)
+
+
+def _on_circle(squared_radius: Value, bits: Value) -> tuple[Value, Value]:
+    """Return a point at the angle that 32 bits encode: half a turn, and a sign."""
+    radius = squared_radius.call("sqrt").convert("bitcast", I32) ^ (bits << 31)
+    radius = radius.convert("bitcast", F32)
+    angle = (bits | 1).convert("sitofp", F32) * (math.pi / 2**32)
+    square = angle * angle
+    sine = horner(square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)])
+    cosine = horner(square, [(-1) ** n / math.factorial(2 * n) for n in range(7)])
+    return radius * angle * sine, radius * cosine
+
+
+class Stream:
+    """The four words of a generator in each lane."""
+
+    def __init__(self, words: Sequence[Variable]) -> None:
+        self.words = words
+
+    def bits(self, where: Value | None = None) -> Value:
+        """Draw 64 bits. Lanes outside `where` keep their place in the stream."""
+        a, b, c, counter = (word.get() for word in self.words)
+        result = a + b + counter
+        following = b ^ (b >> 11), c + (c << 3), c.call("fshl", c, 24) + result, counter + 1
+        for word, value in zip(self.words, following, strict=True):
+            word.set(value, where)
+        return result
+
+    def uniform(self, where: Value | None = None) -> Value:
+        """Draw from the open interval (0, 1), on a grid of 2^-52."""
+        one_to_two = ((self.bits(where) >> 12) | (1023 << 52)).convert("bitcast", F64)
+        return one_to_two - (1 - 2.0**-53)
+
+    def exponential(self, where: Value | None = None) -> Value:
+        """Draw a waiting time of mean 1."""
+        return -log(self.uniform(where), positive=True)
+
+    def normals(self, count: int, where: Value | None = None) -> list[Value]:
+        """Draw `count` standard normals."""
+        drawn: list[Value] = []
+        while len(drawn) < count:
+            high, low = _halves(self.bits(where))
+            drawn += _on_circle(_squared_radius(high), low)
+        return [normal.convert("fpext", F64) for normal in drawn[:count]]
+
+
+class BrownianBatch:
+    """The Brownian increments of BATCH steps.
+
+    They are made in three short loops, whose rounds the processor overlaps; one long chain of
+    dependent instructions in each step takes twice the time. The streams move on only when the
+    batch is discarded, so a kernel that stops inside a batch can draw it again.
+    """
+
+    def __init__(self, streams: Sequence[Stream], root_dt: Value) -> None:
+        self.streams, self.root_dt, builder = streams, root_dt, root_dt.builder
+        self.following = [Stream([Variable(w.get()) for w in s.words]) for s in streams]
+        self.buffer = scratch(builder, F32, max(len(streams), 1) * BATCH)
+        self.zero = constant(builder, INDEX, 0)
+        self.is_drawn = Variable(self.zero)
+
+    def draw(self) -> None:
+        """Fill the buffer, unless it holds the present batch."""
+        buffer, size = self.buffer, BATCH * LANES
+        with when(self.is_drawn.get().equals(0)):
+            for k, stream in enumerate(self.following):
+                with count_up(self.zero + size, 2 * LANES) as at:
+                    for row, half in enumerate(_halves(stream.bits())):
+                        buffer.store(at + (k * size + row * LANES), half.convert("bitcast", F32))
+            end = self.zero + len(self.streams) * size
+            with count_up(end, 2 * LANES) as at:
+                buffer.store(at, _squared_radius(buffer.load(at).convert("bitcast", I32)))
+            with count_up(end, 2 * LANES) as at:
+                angle_bits = buffer.load(at + LANES).convert("bitcast", I32)
+                for row, normal in enumerate(_on_circle(buffer.load(at), angle_bits)):
+                    buffer.store(at + row * LANES, normal)
+            self.is_drawn.set(1)
+
+    def increments(self, step: Value) -> list[Value]:
+        """Return each Brownian motion's increment over a step of the batch."""
+        rows = [((step & (BATCH - 1)) + k * BATCH) * LANES for k in range(len(self.streams))]
+        return [self.buffer.load(row).convert("fpext", F64) * self.root_dt for row in rows]
+
+    def discard(self) -> None:
+        """Move the streams past the batch."""
+        for stream, following in zip(self.streams, self.following, strict=True):
+            for word, value in zip(stream.words, following.words, strict=True):
+                word.set(value.get())
+        self.is_drawn.set(0)
