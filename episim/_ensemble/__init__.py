@@ -1,0 +1,1 @@
+"""Sweeps, the dask graph, coordinates and files."""

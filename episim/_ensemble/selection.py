@@ -1,0 +1,96 @@
+"""Selection and reshaping along `parameter`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from episim._ensemble.provenance import Labelled
+from episim._errors import EpisimError, unknown
+from episim._model import fields
+
+
+def swept_names(result: Labelled) -> list[str]:
+    """Return the coordinates that vary along `parameter`."""
+    return [
+        str(k) for k, c in result.coords.items() if c.dims == ("parameter",) and k != "parameter"
+    ]
+
+
+def _matches(name: str, column: np.ndarray, wanted: float) -> np.ndarray:
+    distinct = np.unique(column)
+    nearest = distinct[np.abs(distinct - wanted).argmin()]
+    # Relative, since a rate may be 1e-9; a zero may be what rounding left of a range's middle.
+    slack = 1e-7 * abs(wanted) if wanted else 1e-15 * np.abs(distinct).max()
+    if abs(nearest - wanted) > slack:
+        raise EpisimError(
+            f"No parameter set has {name} = {wanted:g}. The nearest is {nearest:.10g}, among "
+            f"{len(distinct)} values from {distinct[0]:g} to {distinct[-1]:g}."
+        )
+    return column == nearest
+
+
+def select(result: Labelled, values: Mapping[str, Any]) -> Labelled:
+    """Select by swept values, with tolerance for rounding, and by any labelled dimension."""
+    swept: list[str] = swept_names(result)
+    fixed: list[str] = [
+        str(k) for k, c in result.coords.items() if not c.ndim and c.dtype.kind == "f"
+    ]
+    indexers: dict[str, Any] = {}
+    for name, wanted in values.items():
+        if name not in (*swept, *fixed, *result.indexes):
+            raise unknown("swept name", name, [*swept, *map(str, result.indexes)])
+        coordinate = result[name]
+        if coordinate.dtype.kind != "f":
+            continue
+        column = np.atleast_1d(coordinate.values)
+        if isinstance(wanted, slice):
+            low, high = (
+                end if end is not None else sign * np.inf
+                for end, sign in ((wanted.start, -1), (wanted.stop, 1))
+            )
+            mask = (column >= low - 1e-9 * abs(low)) & (column <= high + 1e-9 * abs(high))
+        else:
+            listed = fields.sequence(np.atleast_1d(wanted).tolist(), name, fields.real)
+            mask = np.any([_matches(name, column, value) for value in listed], axis=0)
+        for dim in coordinate.dims:
+            indexers[str(dim)] = mask & indexers.get(str(dim), True)
+
+    for dim, mask in indexers.items():
+        if not mask.any():
+            raise EpisimError(f"No parameter set has all of {dict(values)}. Choose fewer names.")
+        names = [name for name in values if result[name].dims == (dim,)]
+        scalars = all(np.ndim(values[k]) == 0 and not isinstance(values[k], slice) for k in names)
+        found = np.flatnonzero(mask)
+        indexers[dim] = found[0] if scalars and len(found) == 1 else found
+    labels = {name: value for name, value in values.items() if result[name].dtype.kind != "f"}
+    for name, label in labels.items():
+        if isinstance(label, str) and label not in result.indexes[name]:
+            raise unknown(name, label, map(str, result.indexes[name]))
+    return result.isel(indexers).sel(labels)
+
+
+def to_grid(result: Labelled) -> Labelled:
+    """Turn `parameter` into one dimension for each swept name."""
+    if "parameter" not in result.dims:
+        return result
+    names, size = swept_names(result), result.sizes["parameter"]
+    if not names:
+        return result.squeeze("parameter", drop=True) if size == 1 else result
+    table = np.stack([result[name].values for name in names], axis=1)
+    if len(np.unique(table, axis=0)) < size:
+        raise EpisimError(
+            "Some parameter sets are repeated, so they form no grid. Drop the repeats."
+        )
+    if math.prod(len(np.unique(column)) for column in table.T) > 4 * size:
+        raise EpisimError(f"The values of {', '.join(names)} form no grid. Use ds.epi.sel instead.")
+    order = [name for dim in result.dims for name in (names if dim == "parameter" else [dim])]
+    bare = result.drop_vars("parameter", errors="ignore")
+    if len(names) == 1:
+        grid = bare.swap_dims(parameter=names[0])
+    else:
+        grid = bare.set_index(parameter=names).unstack("parameter")
+    for name in names:
+        grid[name].attrs = result[name].attrs
+    return grid.transpose(*order)

@@ -1,0 +1,210 @@
+"""From a request to a lazy Dataset."""
+
+import numbers
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episim._engine.schemes import Scheme, get_scheme
+from episim._engine.step_size import Rates, measure_rates, round_down
+from episim._ensemble import provenance, timeline
+from episim._ensemble.chunking import DIMENSIONS, choose_chunks
+from episim._ensemble.graph import build_arrays
+from episim._ensemble.sweep import Case, Models, Sweep, Values, make_sweep
+from episim._ensemble.validity import sampled_scope
+from episim._errors import EpisimError, warn
+from episim._model import fields
+from episim._model.evaluate import evaluate
+from episim._model.expression import REGIME, total
+
+MAX_SEEDS = 50_000_000
+
+_ATTRIBUTES: dict[str, dict[str, Any]] = {
+    "log_infected": {"long_name": "natural logarithm of the sum of the infected states"},
+    REGIME: {"long_name": "regime of the Markov chain"},
+    "repaired": {"long_name": "number of moves that were stopped at a bound"},
+    "failed": {
+        "long_name": "whether the path left its bounds or became infinite",
+        "flag_values": np.array([0, 1], np.int8),
+        "flag_meanings": "finished failed",
+    },
+}
+
+
+def simulate(
+    model: Models,
+    *,
+    example: str | None = None,
+    params: Values = None,
+    initial: Values = None,
+    seeds: int | Sequence[int] | np.ndarray = 100,
+    t_end: float | None = None,
+    save_every: float | None = None,
+    times: Sequence[float] | np.ndarray | None = None,
+    dt: float | None = None,
+    scheme: str | None = None,
+    chunks: Mapping[str, int] | None = None,
+) -> xr.Dataset:
+    """Simulate dx = f dt + Σ gₖ dWₖ + ∫ c Ñ(dt, dz) from t = 0, lazily.
+
+    A path depends on its model, parameters, step, scheme and seed label, and on nothing else.
+    One label gives the same noise throughout a sweep.
+
+    Parameters
+    ----------
+    model : str, path, Model, or a list of them
+        Catalogue names, model files or models.
+    example : str, optional
+        A stored setting: parameters, initial state and horizon.
+    params, initial : mapping or pandas.DataFrame, optional
+        A number fixes a value, and a string is an expression in t and other parameters.
+        Sequences form a grid, the last varying fastest; a DataFrame gives one set for each row.
+    seeds : int or sequence of int, default 100
+        A count n, for the labels 0, ..., n − 1, or the labels themselves, below 2**64.
+    t_end : float, optional
+        The horizon; by default that of the example or the model.
+    save_every : float, optional
+        The spacing of saved times. By default at most 1001 even times are saved.
+    times : sequence of float, optional
+        The saved times themselves.
+    dt : float, optional
+        The step. By default it is chosen from the rates of the run.
+    scheme : {"splitting", "euler", "milstein"}, optional
+        The default, splitting, stays within bounds and has weak order 2 for commuting noise.
+    chunks : mapping of str to int, optional
+        Chunk lengths along `parameter` and `seed`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each state, `log_infected` and any `regime` along (model, parameter, seed, time), with
+        `repaired` and `failed` for each path. Nothing is computed yet.
+
+    Examples
+    --------
+    >>> ds = es.simulate("sis_levy", params={"beta": [0.8, 1.3]}, seeds=50, t_end=100)
+    >>> ds["I"].shape
+    (1, 2, 50, 1001)
+    """
+    sweep = make_sweep(model, example, params, initial)
+    if t_end is not None:
+        t_end = fields.positive(t_end, "t_end")
+    elif times is None:
+        t_end = max((m.t_end for m in sweep.models if m.t_end), default=None)
+    saved = timeline.requested_times(t_end, save_every, times)
+    return simulate_sweep(sweep, seeds, t_end, saved, dt, get_scheme(scheme), chunks)
+
+
+def simulate_sweep(
+    sweep: Sweep,
+    seeds: Any,
+    t_end: float | None,
+    times: np.ndarray | None,
+    dt: float | None,
+    scheme: Scheme,
+    chunks: Mapping[str, int] | None = None,
+) -> xr.Dataset:
+    """Simulate a resolved sweep at `times`, or at default times up to `t_end`."""
+    labels = _seed_labels(seeds)
+    horizon = float((t_end if times is None else times[-1]) or 1.0)
+    dt = None if dt is None else fields.positive(dt, "dt")
+    cases = sweep.cases(horizon)
+    each = [measure_rates(case.equations, case.values, horizon) for case in cases]
+    rates = Rates(*np.max(each, axis=0).tolist())
+    if dt is None:
+        dt = timeline.choose_step(rates.default_step(scheme), horizon, times)
+    timeline.check_steps(horizon, dt)
+    if min(dt, horizon) > rates.coarsest_step(scheme):
+        warn(
+            f"dt = {dt:g} is too coarse for the {scheme.name} scheme at the rates of this run. "
+            f"Use dt = {round_down(rates.default_step(scheme)):g}, or leave dt out."
+        )
+    events = max(_event_count(case, horizon) for case in cases)
+    times = timeline.default_times(horizon, dt) if times is None else times
+    schedule = timeline.make_schedule(times, dt)
+
+    variables = list(dict.fromkeys(state for model in sweep.models for state in model.states))
+    variables += ["log_infected"] * any(model.infected for model in sweep.models)
+    variables += [REGIME] * any(model.regimes for model in sweep.models)
+    sizes = dict(zip(DIMENSIONS, (len(cases), sweep.size, len(labels), len(times)), strict=True))
+    lengths = choose_chunks(chunks, sizes, int(schedule.steps[-1] + events), len(variables))
+    arrays = build_arrays(cases, labels, schedule, scheme.name, variables, lengths)
+
+    unit = provenance.time_unit(sweep.models)
+    seed = np.arange(len(labels)) if isinstance(labels, range) else labels
+    ds = xr.Dataset(
+        {
+            name: (
+                DIMENSIONS[: array.ndim],
+                array,
+                _ATTRIBUTES.get(name) or {"long_name": provenance.meaning(sweep, name)},
+            )
+            for name, array in arrays.items()
+        },
+        coords={
+            **provenance.coordinates(sweep),
+            "seed": provenance.coordinate("seed", seed, "seed label", standard_name="realization"),
+            "time": provenance.coordinate(
+                "time", times, "time", **({"units": unit} if unit else {})
+            ),
+        },
+        attrs=provenance.attributes(sweep, "Simulation") | {"dt": dt, "scheme": scheme.name},
+    )
+    # The kernel makes whole paths of one model; any other division comes afterwards.
+    later = {
+        k: lengths[k] for k, made in (("model", 1), ("time", len(times))) if lengths[k] != made
+    }
+    return ds.assign({name: ds[name].chunk(later) for name in variables}) if later else ds
+
+
+def rerun(ds: xr.Dataset, *, refine: int = 1) -> xr.Dataset:
+    """Simulate a result, or a selection from one, again, with its step divided by `refine`."""
+    sweep, lay_out = provenance.read_sweep(ds)
+    if not {"seed", "time"} <= ds.coords.keys() or "dt" not in ds.attrs:
+        raise EpisimError("This is not a simulation with its `seed` and `time`. Use the original.")
+    times, position = np.unique(ds["time"].values, return_inverse=True)
+    seeds = np.atleast_1d(ds["seed"].values)
+    scheme = get_scheme(ds.attrs["scheme"])
+    again = simulate_sweep(sweep, seeds, None, times, float(ds.attrs["dt"]) / refine, scheme)
+    if not np.array_equal(position.ravel(), np.arange(len(times))):
+        again = again.isel(time=position.ravel())
+    again = lay_out(again).squeeze([dim for dim in ("seed", "time") if dim not in ds.dims])
+    again.attrs = ds.attrs | again.attrs
+    return again.assign_coords(ds.coords)
+
+
+def _seed_labels(seeds: Any) -> range | np.ndarray:
+    if not np.iterable(seeds):
+        return range(fields.whole(seeds, "seeds", 1, MAX_SEEDS))
+    if isinstance(seeds, Sized):
+        fields.whole(len(seeds), "the number of seeds", 1, MAX_SEEDS)
+    labels = np.array(seeds)
+    if labels.ndim == 1 and labels.dtype.kind not in "iu":
+        # NumPy makes floats of a list that mixes labels below and above 2**63.
+        exact = all(isinstance(s, numbers.Integral) and 0 <= int(s) < 2**64 for s in seeds)
+        labels = np.array([int(s) for s in seeds], np.uint64) if exact else labels
+    if labels.ndim != 1 or labels.dtype.kind not in "iu" or labels.min() < 0:
+        raise EpisimError(
+            "Give a count for `seeds`, or a list of whole numbers from 0 to 2**64 - 1."
+        )
+    distinct, counts = np.unique(labels, return_counts=True)
+    for label in distinct[counts > 1][:1]:
+        raise EpisimError(f"The label {label} is repeated in `seeds`. Give each label once.")
+    return labels.astype(np.int64 if labels.max() < 2**63 else np.uint64)
+
+
+def _event_count(case: Case, horizon: float) -> float:
+    """Return about how many jumps and switches a path has, and refuse far too many."""
+    equations = case.equations
+    rates = [source.rate * source.law.clock for source in equations.jumps]
+    rates += [-row[i] for i, row in enumerate(equations.generator)]
+    scope = sampled_scope(equations, case.values, horizon)
+    count = float(evaluate(total(rates), scope).max()) * horizon
+    if not count <= timeline.MAX_STEPS:
+        raise EpisimError(
+            f"A path of {case.model.name} would have {count:.3g} jumps and switches, and the limit "
+            f"is {timeline.MAX_STEPS:.0e}. Lower the rate or t_end, or raise the cutoff."
+        )
+    return count

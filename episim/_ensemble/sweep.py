@@ -1,0 +1,254 @@
+"""Models and parameter sets, resolved from the arguments that simulation and theory share."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from episim._catalogue import get_model
+from episim._ensemble.validity import check_values
+from episim._errors import EpisimError, unknown
+from episim._model import fields
+from episim._model.equations import Equations
+from episim._model.evaluate import evaluate
+from episim._model.fields import Formula
+from episim._model.model import Model, load_model
+
+MAX_SETS = 1_000_000
+INITIAL = "initial_"  # prefix of the coordinate of a swept initial value
+
+ModelLike = str | os.PathLike[str] | Model
+Models = ModelLike | Sequence[ModelLike]
+Values: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class Case:
+    """One model over all parameter sets.
+
+    `values` holds an array along the sets for each numeric parameter and, under the name of
+    each state, its initial value.
+    """
+
+    model: Model
+    values: dict[str, np.ndarray]
+
+    @property
+    def equations(self) -> Equations:
+        """The model's resolved equations."""
+        return self.model._equations
+
+    @property
+    def size(self) -> int:
+        """The number of parameter sets."""
+        return len(self.values[self.model.states[0]])
+
+    def take(self, sets: Any) -> Case:
+        """Select some parameter sets."""
+        return Case(self.model, {name: column[sets] for name, column in self.values.items()})
+
+    def with_values(self, changes: Mapping[str, np.ndarray]) -> Case:
+        """Change some parameters, and with them the initial values that are formulas."""
+        values = {**self.values, **changes}
+        for state, body in self.equations.initial.items():
+            values[state] = evaluate(body, values) + np.zeros(self.size)
+        return Case(self.model, values)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Models with their fixed values set, and the values that vary from one set to the next."""
+
+    models: tuple[Model, ...]
+    swept: dict[str, np.ndarray]
+    example: str | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of parameter sets."""
+        return max(map(len, self.swept.values()), default=1)
+
+    def cases(
+        self, horizon: float | None = None, *, need_initial: bool = True, checked: bool = True
+    ) -> list[Case]:
+        """Give every name its values, and check them up to the time `horizon`.
+
+        Without `need_initial`, a missing initial value is NaN. A sweep that was read from a
+        result need not be `checked` again.
+        """
+        cases = [self._case(model, need_initial) for model in self.models]
+        for case in cases if checked else ():
+            check_values(case.model, case.values, horizon)
+        return cases
+
+    def _case(self, model: Model, need_initial: bool) -> Case:
+        equations, values = model._equations, {}
+        for name in equations.parameters:
+            if name in equations.definitions:
+                continue
+            if name not in model.params:
+                raise EpisimError(
+                    f"{model.name} uses {name!r}, which has no value. Give it in params, as in "
+                    f"params={{{name!r}: 0.5}}, or correct its spelling. The known names are "
+                    f"{', '.join([*model.states, *model.params, *model.derived])}."
+                )
+            values[name] = self.swept.get(name, np.full(self.size, model.params[name]))
+        for state in model.states:
+            if state not in model.initial and need_initial:
+                raise EpisimError(
+                    f"The state {state!r} of {model.name} has no initial value. Give it in "
+                    f"initial, as in initial={{{state!r}: 0.1}}."
+                )
+            start = math.nan if state in equations.initial else model.initial.get(state, math.nan)
+            values[state] = self.swept.get(INITIAL + state, np.full(self.size, start))
+        case = Case(model, values).with_values({})
+        for state in equations.initial if need_initial else ():
+            if not np.isfinite(case.values[state]).all():
+                raise EpisimError(f"The initial value of {state} is not finite. Check its formula.")
+        return case
+
+
+def as_model(given: ModelLike) -> Model:
+    """Accept a model, a catalogue name, or the path of a model file."""
+    if isinstance(given, Model):
+        return given
+    if isinstance(given, os.PathLike) or str(given).lower().endswith((".toml", ".toml.txt")):
+        return load_model(given)
+    if isinstance(given, str):
+        return get_model(given)
+    raise EpisimError(f"Expected a model, its name or a .toml file, but got {given!r}.")
+
+
+def make_sweep(
+    models: Models,
+    example: str | None = None,
+    params: Values = None,
+    initial: Values = None,
+    fixed: Mapping[str, Formula] | None = None,
+) -> Sweep:
+    """Resolve the arguments of `simulate`; `fixed` adds single values to `params`."""
+    given: Any = models if isinstance(models, list | tuple | np.ndarray) else [models]
+    listed = [as_model(model) for model in given]
+    if not listed:
+        raise EpisimError("The list of models is empty. Give at least one.")
+    for name, count in Counter(model.name for model in listed).items():
+        if count > 1:
+            raise EpisimError(f"Two models are named {name!r}. Use model.replace(name=...).")
+
+    states = dict.fromkeys(state for model in listed for state in model.states)
+    fixed = dict(fixed or {})
+    axes: list[dict[str, np.ndarray]] = []
+    _sort_values(params, "params", "", fixed, axes)
+    fixed_initial: dict[str, Formula] = {}
+    _sort_values(initial, "initial", INITIAL, fixed_initial, axes)
+    swept = _grid(axes)
+    # A swept name holds its first value in the model itself.
+    for name, column in swept.items():
+        state = name.removeprefix(INITIAL)
+        if name != state and state in states:
+            fixed_initial[state] = float(column[0])
+        elif name != state and initial is not None and state in initial:
+            raise unknown("state", state, states, "in initial")
+        else:
+            fixed[name] = float(column[0])
+    for state in fixed_initial.keys() - states.keys():
+        raise unknown("state", state, states, "in initial")
+
+    prepared = [_apply(model, example, fixed, fixed_initial) for model in listed]
+    known = [name for model in prepared for name in model.parameters]
+    for name in fixed:
+        if name in states and name not in known:
+            raise EpisimError(f"{name!r} is a state, not a parameter. Set it in `initial`.")
+        if name not in known:
+            for model in (model for model in listed if name in model.derived):
+                raise EpisimError(
+                    f"{name!r} is derived in {model.name}, as {model.derived[name]}. Set the "
+                    "parameters in that formula, or use model.replace(derived=...)."
+                )
+            raise unknown("parameter", name, known)
+    for name in states.keys() & swept.keys():
+        raise EpisimError(f"{name!r} is a state of one model and swept in another. Run them apart.")
+    return Sweep(tuple(prepared), swept, example)
+
+
+def _sort_values(
+    given: Values, place: str, prefix: str, fixed: dict[str, Formula], axes: list[Any]
+) -> None:
+    """Put single values into `fixed`, and each sequence or table into `axes`."""
+    if isinstance(given, pd.DataFrame):
+        if given.empty or not given.columns.is_unique:
+            raise EpisimError(f"The table in {place} needs rows, and one column for each name.")
+        axes.append({prefix + str(k): _column(given[k], f"{place}[{k!r}]") for k in given.columns})
+        return
+    given = given.to_dict() if isinstance(given, pd.Series) else given
+    for name, value in fields.table(given, place, lambda value, _: value).items():
+        if isinstance(value, str) or not np.iterable(value):
+            fixed[name] = fields.formula(value, f"{place}[{name!r}]")
+        else:
+            axes.append({prefix + name: _column(value, f"{place}[{name!r}]")})
+
+
+def _column(values: Any, place: str) -> np.ndarray:
+    if hasattr(values, "__len__"):
+        fields.whole(len(values), f"the number of values in {place}", 1, MAX_SETS)
+    try:
+        column = np.array(values)
+    except ValueError:
+        column = np.array(None)
+    if column.ndim != 1 or column.dtype.kind not in "iuf":
+        raise EpisimError(
+            f"Expected a number, one expression or a flat list of numbers for {place}."
+        )
+    for value in column[~np.isfinite(column)][:1]:
+        raise EpisimError(f"{place} holds {value}. Give finite numbers.")
+    return column.astype(np.float64)
+
+
+def _grid(axes: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    shape = [len(next(iter(axis.values()))) for axis in axes]
+    if math.prod(shape) > MAX_SETS:
+        raise EpisimError(
+            f"The sweep over {', '.join(name for axis in axes for name in axis)} has "
+            f"{math.prod(shape):,} parameter sets, and the limit is {MAX_SETS:,}. Use fewer "
+            "values, or a DataFrame with one row for each set."
+        )
+    indices = np.unravel_index(np.arange(math.prod(shape)), shape) if axes else ()
+    return {k: v[index] for axis, index in zip(axes, indices, strict=True) for k, v in axis.items()}
+
+
+def _apply(
+    model: Model, example: str | None, params: dict[str, Formula], initial: dict[str, Formula]
+) -> Model:
+    """Write an example's values and the caller's into the model."""
+    if example is not None and example not in model.examples:
+        raise unknown("example", example, model.examples, f"of {model.name}")
+    base = model if example is None else model.examples[example]
+    regimes = model.regimes
+    switched = regimes.values if regimes else {}
+    model = dataclasses.replace(
+        model,
+        params={**base.params, **{k: v for k, v in params.items() if k in switched}},
+        initial={**base.initial, **{k: v for k, v in initial.items() if k in model.drift}},
+        t_end=base.t_end,
+        # A switched name that is given a value has it in every regime.
+        regimes=regimes
+        and dataclasses.replace(
+            regimes, values={k: v for k, v in switched.items() if k not in params}
+        ),
+        examples={},
+        errata=(),
+    )
+    # An expression may bring in new parameters, which later rounds then set.
+    while due := {
+        k: v for k, v in params.items() if k in model.parameters and model.params.get(k) != v
+    }:
+        model = dataclasses.replace(model, params={**model.params, **due})
+    return model
