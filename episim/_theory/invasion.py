@@ -1,0 +1,225 @@
+"""The invasion exponent, and where it crosses zero."""
+
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from episim._ensemble.sweep import Case, Models, Sweep, Values, make_sweep
+from episim._ensemble.validity import check_values
+from episim._errors import EpisimError, unknown
+from episim._model import fields
+from episim._theory.disease_free import DiseaseFree
+from episim._theory.exact import CLOSED_FORM, QUADRATURE, SIMULATION, exact_exponent
+from episim._theory.linear import Linearisation
+from episim._theory.lyapunov import Precision, simulated_exponent
+from episim._theory.results import gather, report_missing
+
+TOL, MAX_STEPS = 1e-3, 10**9
+MAX_SIMULATED_SETS = 100_000
+MEANINGS = {
+    "exponent": "growth rate of a rare infection (top Lyapunov exponent)",
+    "stderr": "standard error",
+    "method": "how the exponent was found",
+    "outbreak": "whether the exponent is positive but nobody is recruited",
+}
+
+
+def make_precision(tol: float = TOL, max_steps: float = MAX_STEPS, seed: int = 0) -> Precision:
+    """Check the arguments that govern a simulated exponent."""
+    budget = fields.whole(max_steps, "max_steps", 10**4, 10**14)
+    return Precision(fields.positive(tol, "tol"), budget, fields.whole(seed, "seed", 0, 2**48))
+
+
+def case_exponent(case: Case, method: str | None, precision: Precision) -> dict[str, Any]:
+    """Return the variables of `invasion_exponent` for one model."""
+    if method not in (None, "auto", "exact", CLOSED_FORM, QUADRATURE, SIMULATION):
+        raise unknown("method", method, ["exact", SIMULATION])
+    linear = Linearisation(DiseaseFree(case))
+    valid = linear.free.valid
+    exponent, methods = np.full(case.size, np.nan), np.full(case.size, SIMULATION)
+    if method != SIMULATION:
+        exponent, methods = exact_exponent(linear)
+    table: Any = np.stack([exponent, np.where(np.isnan(exponent), np.nan, 0)], axis=1)
+    sets = np.flatnonzero(valid & np.isnan(exponent))
+    if sets.size and method not in (None, "auto", SIMULATION):
+        raise EpisimError(
+            f"The exponent of {case.model.name} takes simulation. Leave `method` out."
+        )
+    if sets.size > MAX_SIMULATED_SETS:
+        raise EpisimError(
+            f"{sets.size:,} parameter sets need simulation, and the limit is "
+            f"{MAX_SIMULATED_SETS:,}. Use a coarser sweep."
+        )
+    if sets.size:
+        simulated: Any = simulated_exponent(linear, sets, precision)
+        if sets.size < case.size:
+            order = np.arange(case.size)
+            order[sets] = case.size + np.arange(sets.size)
+            simulated = np.concatenate([table, simulated])[order]
+        table = simulated
+    return {
+        "exponent": table[:, 0],
+        "stderr": table[:, 1],
+        "method": np.where(valid, methods, ""),
+        "outbreak": (table[:, 0] > 0) & linear.free.depletes,
+    }
+
+
+def sweep_exponent(sweep: Sweep, method: str | None, precision: Precision) -> xr.Dataset:
+    """Return `invasion_exponent` for a resolved sweep."""
+    parts = [case_exponent(case, method, precision) for case in sweep.cases(need_initial=False)]
+    return gather(sweep, "Invasion exponent", parts, MEANINGS).assign_attrs(precision._asdict())
+
+
+def invasion_exponent(
+    model: Models,
+    *,
+    example: str | None = None,
+    params: Values = None,
+    initial: Values = None,
+    method: str | None = None,
+    tol: float = TOL,
+    max_steps: float = MAX_STEPS,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Return λ = lim (1/t)·log |y(t)|, where y solves the infected equations linearised at zero.
+
+    A rare infection grows if λ > 0 and dies out if λ < 0. The exponent is derived from the
+    equations: in closed form or by quadrature where their structure allows, else by simulation.
+
+    Parameters
+    ----------
+    model, example, params, initial
+        As for `simulate`.
+    method : {"exact", "simulation"}, optional
+        Refuse to simulate, or always simulate. By default the best method is taken for each set.
+    tol : float, default 0.001
+        The standard error that a simulation aims for, per unit of time.
+    max_steps : int, default 10**9
+        The budget of a simulation for each parameter set, in steps summed over its 64 paths.
+    seed : int, default 0
+        Chooses the noise of a simulation.
+
+    Returns
+    -------
+    xarray.Dataset
+        `exponent`, `stderr`, `method` and `outbreak` along (model, parameter); lazy if simulated.
+        `outbreak` marks a positive exponent where nobody is recruited, so the disease still ends.
+
+    Examples
+    --------
+    >>> result = es.invasion_exponent("sis_gray", params={"sigma_beta": [0.003, 0.008]})
+    >>> result["exponent"].values
+    array([[ 0.205, -0.07 ]])
+    """
+    precision = make_precision(tol, max_steps, seed)
+    return sweep_exponent(make_sweep(model, example, params, initial), method, precision)
+
+
+class _Curve:
+    """The exponent as a function of one parameter, for some of a case's sets."""
+
+    def __init__(self, case: Case, name: str, method: str | None, precision: Precision) -> None:
+        self.case, self.name, self.method, self.precision = case, name, method, precision
+
+    def __call__(self, x: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved = self.case.take(sets).with_values({self.name: x})
+        found = case_exponent(moved, self.method, self.precision)
+        return dask.compute(found["exponent"], found["stderr"])
+
+
+def _crossing(curve: _Curve, low: float, high: float) -> dict[str, np.ndarray]:
+    from scipy.optimize.elementwise import find_root
+
+    size, every = curve.case.size, np.arange(curve.case.size)
+    ends = [curve(np.full(size, end), every) for end in (low, high)]
+    signs = [np.sign(exponent) * (np.abs(exponent) >= 2 * error) for exponent, error in ends]
+    crosses = (signs[0] * signs[1] < 0) | ((ends[0][0] == 0) != (ends[1][0] == 0))
+    value, stderr = np.full(size, np.nan), np.full(size, np.nan)
+    sets = np.flatnonzero(crosses)
+    if sets.size:
+        last = np.zeros((2, size))
+
+        def beyond_noise(x: np.ndarray, which: np.ndarray) -> np.ndarray:
+            at_end = [(x == end).all() for end in (low, high)]
+            found = np.array(ends[at_end[1]])[:, which] if any(at_end) else curve(x, which)
+            last[:, which] = found
+            return np.where(np.abs(found[0]) <= found[1], 0, np.clip(found[0], -1e6, 1e6))
+
+        tolerances = {"xrtol": 1e-12, "xatol": 1e-14 * (high - low)}
+        root = find_root(beyond_noise, (low, high), args=(sets,), tolerances=tolerances, maxiter=80)
+        value[sets], stderr[sets] = root.x, 0
+        if (noisy := sets[last[1, sets] > 0]).size:
+            # Points on both sides, well clear of the noise, give the slope at the crossing.
+            rise = np.abs(ends[1][0] - ends[0][0])[noisy]
+            reach = (high - low) * np.clip(10 * last[1, noisy] / rise, 0.02, 0.5)
+            left, right = (np.clip(value[noisy] + side * reach, low, high) for side in (-1, 1))
+            slope = (curve(right, noisy)[0] - curve(left, noisy)[0]) / (right - left)
+            value[noisy] -= last[0, noisy] / slope
+            stderr[noisy] = last[1, noisy] / np.abs(slope)
+    first = np.argmin(crosses)
+    report_missing(
+        ~crosses,
+        f"The exponent of {curve.case.model.name} does not clearly change sign in the bracket: it "
+        f"is {ends[0][0][first]:.4g} at {curve.name} = {low:g} and {ends[1][0][first]:.4g} at "
+        f"{high:g}, so there is no crossing to find. Choose ends on both sides of the threshold.",
+    )
+    return {"value": value, "stderr": stderr}
+
+
+def critical_value(
+    model: Models,
+    name: str,
+    bracket: tuple[float, float],
+    *,
+    example: str | None = None,
+    params: Values = None,
+    initial: Values = None,
+    method: str | None = None,
+    tol: float = TOL,
+    max_steps: float = MAX_STEPS,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Return the value p* of one parameter at which the invasion exponent λ is zero.
+
+    For a simulated exponent, the standard error of p* is that of λ divided by |∂λ/∂p|.
+
+    Parameters
+    ----------
+    model, example, params, initial
+        As for `simulate`. Sweeping other parameters traces a phase boundary.
+    name : str
+        The parameter to vary.
+    bracket : (float, float)
+        Values at which λ has opposite signs. A set in which it does not gives NaN.
+    method, tol, max_steps, seed
+        As for `invasion_exponent`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `value` and `stderr` along (model, parameter), already computed.
+
+    Examples
+    --------
+    How much noise ends this epidemic?
+
+    >>> round(es.critical_value("sis_gray", "sigma_beta", (0, 0.02))["value"].item(), 6)
+    0.007071
+    """
+    precision = make_precision(tol, max_steps, seed)
+    low, high = (fields.real(end, "bracket") for end in fields.interval(bracket, "bracket"))
+    if params is not None and name in params:
+        raise EpisimError(f"{name!r} is the parameter to solve for. Take it out of `params`.")
+    sweep = make_sweep(model, example, params, initial, fixed={fields.text(name, "name"): high})
+    parts = []
+    for case in sweep.cases(need_initial=False):
+        if name not in case.model.parameters:
+            raise unknown("parameter", name, case.model.parameters, f"of {case.model.name}")
+        check_values(case.model, case.with_values({name: np.full(case.size, low)}).values, None)
+        parts.append(_crossing(_Curve(case, name, method, precision), low, high))
+    meanings = MEANINGS | {"value": f"critical value of {name}"}
+    result = gather(sweep, "Critical value", parts, meanings)
+    return result.assign_attrs(precision._asdict(), critical_parameter=name)

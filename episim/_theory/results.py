@@ -1,0 +1,46 @@
+"""Labelled results along (model, parameter)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episim._ensemble import provenance
+from episim._ensemble.sweep import Sweep
+from episim._errors import EpisimError, warn
+
+_ABSENT = {"f": np.nan, "b": False, "U": ""}
+
+
+def gather(
+    sweep: Sweep,
+    title: str,
+    parts: Sequence[Mapping[str, Any]],
+    meanings: Mapping[str, str],
+    extra_dims: Sequence[str] = (),
+) -> xr.Dataset:
+    """Stack each model's arrays. What a model lacks is NaN, False or empty there."""
+    variables = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        like = next(part[name] for part in parts if name in part)
+        absent = np.full(like.shape, _ABSENT[like.dtype.kind])
+        stacked = np.stack([part.get(name, absent) for part in parts])
+        dims = ("model", "parameter", *extra_dims)[: stacked.ndim]
+        variables[name] = dims, stacked, {"long_name": meanings.get(name, name)}
+    for name in variables.keys() & sweep.swept.keys():
+        raise EpisimError(f"The swept name {name!r} is also a result. Rename the parameter.")
+    return xr.Dataset(variables, provenance.coordinates(sweep), provenance.attributes(sweep, title))
+
+
+def single(result: xr.Dataset, name: str) -> xr.DataArray:
+    """Take one variable, with the record of how it was made."""
+    return result[name].assign_attrs(result.attrs)
+
+
+def report_missing(missing: np.ndarray, message: str) -> None:
+    """Refuse if no parameter set has an answer, and warn if only some lack one."""
+    if missing.all():
+        raise EpisimError(message)
+    if missing.any():
+        warn(f"{missing.sum()} of {missing.size} parameter sets give NaN. {message}")
