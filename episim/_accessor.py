@@ -1,0 +1,310 @@
+"""``ds.epi``: a thin, stateless front to the diagnostics, storage and plots.
+
+This module is imported from inside whichever import first brings in xarray, which may be one of
+the package's own. So it imports the rest of the package only when a method is called.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import xarray as xr
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from episim._model.model import Model
+    from episim._plots.front import Plots
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+Variable = str | Sequence[str] | None
+
+
+@xr.register_dataarray_accessor("epi")
+class SweepAccessor(Generic[Labelled]):
+    """Methods for any result along `parameter`."""
+
+    def __init__(self, result: Labelled) -> None:
+        self._result: Labelled = result
+
+    def sel(self, **values: Any) -> Labelled:
+        """Select parameter sets by their swept values, with tolerance for rounding.
+
+        Parameters
+        ----------
+        **values : float, list of float or slice
+            Swept names, or labelled dimensions such as `model`. Single values that leave one
+            set drop the `parameter` dimension, as in xarray.
+
+        Examples
+        --------
+        >>> es.r0("sis_levy", params={"beta": [0.1 + 0.2, 0.517]}).epi.sel(beta=0.3).shape
+        (1,)
+        """
+        from episim._ensemble.selection import select
+
+        return select(self._result, values)
+
+    def grid(self) -> Labelled:
+        """Turn `parameter` into one dimension for each swept name.
+
+        Examples
+        --------
+        >>> es.r0("sis_levy", params={"beta": [1, 2, 3], "gamma": [0.2, 0.5]}).epi.grid().dims
+        ('model', 'beta', 'gamma')
+        """
+        from episim._ensemble.selection import to_grid
+
+        return to_grid(self._result)
+
+
+@xr.register_dataset_accessor("epi")
+class Accessor(SweepAccessor[xr.Dataset]):
+    """Diagnostics of a simulation. They are lazy when it is, and leave failed paths out.
+
+    `variable` is a state, a list of states to add up, or "population"; by default it is the
+    infected total. The window runs from `burn_in`, by default half the horizon, to the end.
+    """
+
+    def persistence_in_mean(
+        self, variable: Variable = None, *, burn_in: float | None = None
+    ) -> xr.Dataset:
+        """Estimate the long-run mean from (1/(T − b))∫ x dt over the window [b, T].
+
+        Parameters
+        ----------
+        variable : str or list of str, optional
+            By default the infected total.
+        burn_in : float, optional
+            The start of the window; by default half the horizon.
+
+        Returns
+        -------
+        xarray.Dataset
+            `time_average` for each seed; `estimate`, `stderr`, `ci_low` and `ci_high` from the
+            spread between seeds; the published `lower_bound` and `upper_bound`; `seeds_used`.
+
+        Examples
+        --------
+        >>> mean = es.simulate("sis_levy", seeds=200).epi.persistence_in_mean().compute()
+        >>> round(mean["estimate"].item(), 2), round(mean["upper_bound"].item(), 3)
+        (0.52, 0.675)
+        """
+        from episim._diagnostics.persistence import persistence_in_mean
+
+        return persistence_in_mean(self._result, variable, burn_in=burn_in)
+
+    def running_mean(self, variable: Variable = None) -> xr.DataArray:
+        """Return (1/t)∫₀ᵗ x ds along `time`, by the trapezoid rule from the first saved time.
+
+        Parameters
+        ----------
+        variable : str or list of str, optional
+            By default the infected total.
+
+        Examples
+        --------
+        >>> es.simulate("sis_levy", seeds=4).epi.running_mean().dims
+        ('model', 'parameter', 'seed', 'time')
+        """
+        from episim._diagnostics.persistence import running_mean
+
+        return running_mean(self._result, variable)
+
+    def stationary_histogram(
+        self,
+        variable: Variable = None,
+        *,
+        bins: int | Sequence[float] | np.ndarray = 50,
+        range: tuple[float, float] | None = None,
+        log: bool = False,
+        burn_in: float | None = None,
+        at: float | None = None,
+    ) -> xr.Dataset:
+        """Estimate the stationary density, so that Σ density·(right − left) + outside = 1.
+
+        Parameters
+        ----------
+        variable : str or list of str, optional
+            By default the infected total.
+        bins : int or sequence of float, default 50
+            The number of bins, or their edges. All models and parameter sets share them.
+        range : (float, float), optional
+            By default the bins span all values.
+        log : bool, default False
+            Space the bins evenly in log x. The density is still per unit of x.
+        burn_in : float, optional
+            The start of the window; by default half the horizon.
+        at : float, optional
+            One saved time, in place of the window.
+
+        Returns
+        -------
+        xarray.Dataset
+            `density` along `bin`, with the coordinates `left`, `center` and `right`; `outside`;
+            and `drift`, the total variation distance between the halves of the window.
+
+        Examples
+        --------
+        >>> counted = es.simulate("sis_gray").epi.stationary_histogram(bins=20, range=(0, 100))
+        >>> float(counted["center"][counted["density"].squeeze().values.argmax()])
+        52.5
+        """
+        from episim._diagnostics.histogram import stationary_histogram
+
+        return stationary_histogram(
+            self._result, variable, bins=bins, range=range, log=log, burn_in=burn_in, at=at
+        )
+
+    def extinction(
+        self, *, threshold: float | None = None, burn_in: float | None = None
+    ) -> xr.Dataset:
+        """Measure the growth rate (log I(T) − log I(b))/(T − b), and the time of extinction.
+
+        A low value is not extinction: near the threshold a persistent infection is low for much
+        of the time. Judge by the growth rate, or use `verdict`.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            By default a millionth of the initial infected total.
+        burn_in : float, optional
+            The start b of the growth rate's window; by default half the horizon.
+
+        Returns
+        -------
+        xarray.Dataset
+            `growth_rate` and `extinction_time` for each seed; `mean_growth_rate` with
+            `growth_rate_stderr`; `probability` with `probability_low` and `probability_high`;
+            `survival` along `time`; `seeds_used`.
+
+        Examples
+        --------
+        >>> ended = es.simulate("sis_levy", example="extinction").epi.extinction().compute()
+        >>> ended["probability"].item()
+        1.0
+        """
+        from episim._diagnostics.extinction import extinction
+
+        return extinction(self._result, threshold=threshold, burn_in=burn_in)
+
+    def verdict(self, *, tol: float = 1e-3) -> xr.Dataset:
+        """Set the published theorems, the sign of the exponent λ and the paths side by side.
+
+        Parameters
+        ----------
+        tol : float, default 0.001
+            The standard error of λ, where it has to be simulated.
+
+        Returns
+        -------
+        xarray.Dataset
+            `published`, `exact` and `simulated`, each "extinction", "persistence" or
+            "undecided"; `conflict`; the `reason` for `simulated`; `flawed`; and the variables
+            of `invasion_exponent`.
+
+        Examples
+        --------
+        >>> found = es.simulate("sis_levy", example="extinction_by_jumps").epi.verdict().compute()
+        >>> [found[name].item() for name in ("published", "exact", "simulated")]
+        ['undecided', 'extinction', 'extinction']
+        """
+        from episim._diagnostics.verdict import verdict
+
+        return verdict(self._result, tol=tol)
+
+    def step_check(self, variable: Variable = None, *, burn_in: float | None = None) -> xr.Dataset:
+        """Repeat the run at half the step, and give z = change/stderr for each diagnostic.
+
+        Parameters
+        ----------
+        variable : str or list of str, optional
+            By default the infected total.
+        burn_in : float, optional
+            The start of the window; by default half the horizon.
+
+        Returns
+        -------
+        xarray.Dataset
+            `value`, `half_step_value`, `change`, `stderr`, `z` and `moved` along `diagnostic`.
+            `moved` is set past three standard errors plus 0.1%.
+
+        Examples
+        --------
+        >>> bool(es.simulate("sis_gray").epi.step_check()["moved"].any())
+        False
+        """
+        from episim._diagnostics.step_check import compare_steps
+        from episim._ensemble.simulate import rerun
+
+        finer = rerun(self._result, refine=2)
+        return compare_steps(self._result, finer, variable, burn_in=burn_in)
+
+    def rerun(self) -> xr.Dataset:
+        """Simulate this result again from its own record, lazily and to the same bits.
+
+        Examples
+        --------
+        >>> ds = es.simulate("sis_levy", seeds=3, t_end=5).compute()
+        >>> ds.epi.rerun().identical(ds)
+        True
+        """
+        from episim._ensemble.simulate import rerun
+
+        return rerun(self._result)
+
+    def to_netcdf(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        compression: int = 0,
+        overwrite: bool = False,
+        progress: bool = True,
+    ) -> None:
+        """Write a netCDF file chunk by chunk, through this process alone.
+
+        The file gets its name only when it is whole. After an interruption, the same call goes
+        on from the chunks that were done.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        compression : int, default 0
+            The zlib level, from 0 for none to 9.
+        overwrite : bool, default False
+            Replace an existing file, once the new one is whole.
+        progress : bool, default True
+            Show a progress bar.
+
+        Examples
+        --------
+        >>> es.simulate("sis_levy", seeds=3, t_end=5).epi.to_netcdf("run.nc", progress=False)
+        """
+        from episim._ensemble.storage import to_netcdf
+
+        to_netcdf(
+            self._result, path, compression=compression, overwrite=overwrite, progress=progress
+        )
+
+    @property
+    def models(self) -> dict[str, Model]:
+        """The models behind this result, by name, with its fixed values as their defaults.
+
+        Examples
+        --------
+        >>> es.simulate("sis_levy", params={"beta": 2}).epi.models["sis_levy"].params["beta"]
+        2.0
+        """
+        from episim._ensemble.provenance import read_models
+
+        return {model.name: model for model in read_models(self._result)}
+
+    @property
+    def plot(self) -> Plots:
+        """Figures, such as ``ds.epi.plot.paths()``."""
+        from episim._plots.front import Plots
+
+        return Plots(self._result)

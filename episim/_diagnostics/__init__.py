@@ -1,0 +1,1 @@
+"""Plain functions from a Dataset of paths to a Dataset of statistics."""

@@ -1,0 +1,213 @@
+"""The stationary histogram, counted chunk by chunk."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episim._diagnostics import paths, sketch
+from episim._diagnostics.paths import Variable
+from episim._errors import EpisimError
+from episim._model import fields
+
+MAX_BINS = 10_000
+_CELLS_PER_BIN = 32
+_LEAST_LOGGED = 1e-250  # below this a density per unit of x would overflow
+
+
+def _fixed_edges(bins: Any, limits: Any, log: bool) -> np.ndarray | None:
+    if np.iterable(bins):
+        edges = np.array(fields.sequence(bins, "bins", fields.real))
+        if not 1 < len(edges) <= MAX_BINS + 1 or (np.diff(edges) <= 0).any() or limits is not None:
+            raise EpisimError(
+                f"As edges, `bins` must be 2 to {MAX_BINS + 1} increasing numbers, with no `range`."
+            )
+        return edges
+    count = fields.whole(bins, "bins", 1, MAX_BINS)
+    if limits is None:
+        return None
+    low, high = (fields.real(end, "range") for end in fields.interval(limits, "range"))
+    if log and low <= 0:
+        raise EpisimError(f"Logarithmic bins cannot start at {low:g}. Give a positive `range`.")
+    return (np.geomspace if log else np.linspace)(low, high, count + 1)
+
+
+def _window(ds: xr.Dataset, values: xr.DataArray, burn_in: Any, at: Any) -> xr.DataArray:
+    if at is not None and burn_in is not None:
+        raise EpisimError("Give `at` or `burn_in`, not both.")
+    if "time" not in values.dims:
+        values = values.expand_dims("time")
+    elif at is None:
+        return values.isel(time=slice(paths.window_start(ds, burn_in, least=1), None))
+    if at is None:
+        return values
+    time, at = values["time"].values, fields.real(at, "at")
+    nearest = int(np.abs(time - at).argmin())
+    if not np.isclose(time[nearest], at, rtol=1e-9, atol=0):
+        raise EpisimError(f"at = {at:g} is not a saved time. The nearest is {time[nearest]:g}.")
+    return values.isel(time=slice(nearest, nearest + 1))
+
+
+def _count_fixed(
+    halves: list[np.ndarray], weights: list[np.ndarray], edges: np.ndarray
+) -> np.ndarray:
+    """Return a row laid out like a sketch, with the given bins as its cells."""
+    wholes, counts = [], []
+    for half, weight in zip(halves, weights, strict=True):
+        index = np.where(half == edges[-1], len(edges) - 1, np.searchsorted(edges, half, "right"))
+        spread = np.broadcast_to(weight, half.shape).ravel()
+        counts.append(np.bincount(index.ravel(), spread, len(edges) + 1)[1:-1])
+        wholes.append((~np.isnan(half)).sum(axis=0) @ weight)
+    return np.concatenate([[0, 0, 0], wholes, *counts])
+
+
+def _count_block(
+    block: np.ndarray, kept: np.ndarray, weights: np.ndarray, count: Callable[..., Any], log: bool
+) -> np.ndarray:
+    """Reduce (..., seed, time) to (..., 1, row)."""
+    middle, rows = len(weights) // 2, []
+    for place in np.ndindex(block.shape[:-2]):
+        values = np.asarray(block[place] if kept[place].all() else block[place][kept[place]], float)
+        if log:
+            with np.errstate(divide="ignore"):
+                values = np.log(np.where(values < _LEAST_LOGGED, 0, values))
+        rows.append(count(np.split(values, [middle], axis=1), np.split(weights, [middle])))
+    return np.reshape(rows, (*block.shape[:-2], 1, -1))
+
+
+def _add(rows: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
+    return rows.sum(axis=axis, keepdims=keepdims)
+
+
+def _count_rows(
+    data: Any, kept: Any, weights: Any, *, width: int, merge: Callable[..., Any], **how: Any
+) -> Any:
+    if isinstance(data, np.ndarray):
+        return paths.reduce_seeds(_count_block(data, np.asarray(kept), weights, **how), merge)
+    import dask.array as da
+
+    data, index = data.rechunk({-1: -1}), tuple(range(data.ndim))
+    kept = da.asarray(kept).rechunk(data.chunks[:-1])
+    rows = da.blockwise(
+        functools.partial(_count_block, **how),
+        index,
+        data,
+        index,
+        kept,
+        index[:-1],
+        weights,
+        index[-1:],
+        adjust_chunks={index[-2]: 1, index[-1]: width},
+        meta=np.empty([0] * data.ndim),
+    )
+    return paths.reduce_seeds(rows, merge)
+
+
+def _regroup(rows: np.ndarray, layout: np.ndarray, bins: int) -> np.ndarray:
+    exponent, origin, group = layout
+    flat = rows.reshape(-1, rows.shape[-1])
+    counts = [sketch.regroup(row, int(exponent), origin, int(group), bins).ravel() for row in flat]
+    return np.concatenate(
+        [rows[..., : sketch.HEADER], np.reshape(counts, (*rows.shape[:-1], -1))], -1
+    )
+
+
+def _edges(layout: np.ndarray, bins: int, log: bool) -> np.ndarray:
+    edges = np.ldexp(layout[1] + layout[2] * np.arange(bins + 1), int(layout[0]))
+    return np.exp(edges) if log else edges
+
+
+def _apply(function: Callable[..., Any], *arrays: xr.DataArray, size: int, **keywords: Any) -> Any:
+    """Map arrays along `row` to one of length `size`."""
+    core = [[f"row{k}"] if "row" in array.dims else [] for k, array in enumerate(arrays)]
+    renamed = [a.rename(row=dims[0]) if dims else a for a, dims in zip(arrays, core, strict=True)]
+    return xr.apply_ufunc(
+        function,
+        *renamed,
+        kwargs=keywords,
+        input_core_dims=core,
+        output_core_dims=[["row"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"row": size}},
+    )
+
+
+def stationary_histogram(
+    ds: xr.Dataset,
+    variable: Variable = None,
+    *,
+    bins: int | Sequence[float] | np.ndarray = 50,
+    range: tuple[float, float] | None = None,
+    log: bool = False,
+    burn_in: float | None = None,
+    at: float | None = None,
+) -> xr.Dataset:
+    """Pool seeds and the window's times into one density for each model and parameter set."""
+    values = _window(ds, paths.series(ds, variable), burn_in, at)
+    fixed, time = _fixed_edges(bins, range, log), values["time"].values
+    count = int(bins) if fixed is None else len(fixed) - 1  # type: ignore[arg-type]
+    cells = count * _CELLS_PER_BIN
+    # Uneven times weigh by their spacing; rounding leaves even ones with exact counts.
+    weights = (np.gradient(time) / np.diff(time).mean()).round(6) if len(time) > 1 else np.ones(1)
+    kept = xr.DataArray(paths.finished(ds)).broadcast_like(values.isel(time=0, drop=True))
+    how: dict[str, Any] = {
+        "count": functools.partial(sketch.make, cells=cells),
+        "merge": sketch.merge,
+    }
+    if fixed is not None:
+        how = {"count": functools.partial(_count_fixed, edges=fixed), "merge": _add}
+    how |= {
+        "width": sketch.HEADER + 2 * (cells if fixed is None else count),
+        "log": log and fixed is None,
+    }
+    rows = xr.apply_ufunc(
+        _count_rows,
+        values,
+        kept,
+        paths.time_like(values, weights),
+        kwargs=how,
+        dask="allowed",
+        input_core_dims=[["seed", "time"], ["seed"], ["time"]],
+        output_core_dims=[["row"]],
+        keep_attrs=False,
+    )
+
+    if fixed is None:
+        extremes = (rows.isel(row=0).min(), rows.isel(row=1).max())
+        layout = _apply(sketch.layout, *extremes, size=3, cells=cells, bins=count)
+        rows = _apply(_regroup, rows, layout, size=sketch.HEADER + 2 * count, bins=count)
+        edges = _apply(_edges, layout, size=count + 1, bins=count, log=log).data
+    else:
+        edges = fixed
+    left, right = edges[:-1], edges[1:]
+    center = left**0.5 * right**0.5 if log else (left + right) / 2
+
+    early, late = (
+        rows.isel(row=slice(start, start + count)).rename(row="bin")
+        for start in (sketch.HEADER, sketch.HEADER + count)
+    )
+    wholes = [rows.isel(row=k) for k in (3, 4)]
+    first, second, whole = (w.where(w > 0) for w in (*wholes, wholes[0] + wholes[1]))
+    gap = early / first - late / second
+    distance = (abs(gap).sum("bin", skipna=False) + abs(gap.sum("bin", skipna=False))) / 2
+    name = values.name
+    variables = {
+        "density": (
+            (early + late) / whole / xr.DataArray(right - left, dims="bin"),
+            f"density of {name}",
+        ),
+        "outside": (
+            (1 - (early + late).sum("bin") / whole).clip(0),
+            "share of values beyond the bins",
+        ),
+        "drift": (distance, "total variation distance between the halves of the window"),
+    }
+    window = {"burn_in": float(time[0])} if at is None else {"at": float(time[0])}
+    result = paths.as_result(ds, "Stationary histogram", variables, variable=name, **window)
+    places = {"left": left, "center": center, "right": right}
+    return result.assign_coords(
+        {k: ("bin", v, {"long_name": f"{k} of the bin of {name}"}) for k, v in places.items()}
+    )

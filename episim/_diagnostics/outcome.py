@@ -1,0 +1,102 @@
+"""Whether an ensemble shows extinction, persistence, or neither yet."""
+
+import itertools
+import math
+
+import numpy as np
+import xarray as xr
+
+from episim._diagnostics import paths
+from episim._diagnostics.extinction import default_threshold, log_infected
+from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
+
+FEWEST_SEEDS, FEWEST_TIMES = 8, 9
+
+# Why an outcome was reached. `judge` returns a position in this table.
+REASONS = (
+    (EXTINCTION, "nearly every path falls at a settled rate"),
+    (EXTINCTION, "nearly every path has reached zero"),
+    (PERSISTENCE, "the level has settled and paths return to it"),
+    (UNDECIDED, f"it takes {FEWEST_SEEDS} finished paths and {FEWEST_TIMES} saved times"),
+    (UNDECIDED, "some paths have reached zero and others have not"),
+    (UNDECIDED, "paths fall, but are not yet below a millionth of the start"),
+    (UNDECIDED, "paths fall, but ever more slowly, and may return"),
+    (UNDECIDED, "the level is still moving"),
+    (UNDECIDED, "paths do not yet show a return to one level"),
+    (UNDECIDED, "the run is too short for an exponent so near zero"),
+)
+FALLS, ABSORBED, RETURNS, TOO_FEW, MIXED, NOT_LOW, SLOWING, MOVING, WANDERING, TOO_NEAR = range(10)
+_FEATURES = 8
+
+
+def _features(logs: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Return each path's slope and mean in the last three quarters, its range and its end."""
+    marks = np.searchsorted(time, np.linspace(time[0], time[-1], 5)[1:]).clip(0, len(time) - 1)
+    if len(time) < FEWEST_TIMES or len(set(marks)) < 4:
+        return np.full((*logs.shape[:-1], _FEATURES), np.nan)
+    quarters = list(itertools.pairwise(marks))
+    with np.errstate(invalid="ignore"):
+        slopes = [(logs[..., b] - logs[..., a]) / (time[b] - time[a]) for a, b in quarters]
+        means = [paths.time_average(logs[..., : b + 1], time[: b + 1], a) for a, b in quarters]
+        finite = np.isfinite(logs)
+        spread = logs.max(axis=-1) - logs.min(axis=-1, initial=np.inf, where=finite)
+    return np.stack([*slopes, *means, spread, logs[..., -1]], axis=-1)
+
+
+def _mean_and_error(samples: np.ndarray) -> tuple[float, float]:
+    return samples.mean(), samples.std() / math.sqrt(max(len(samples) - 1, 1))
+
+
+def _judge(features: np.ndarray, threshold: float, is_random: bool) -> int:
+    features = features[~np.isnan(features[:, -1])]
+    if len(features) < (FEWEST_SEEDS if is_random else 1):
+        return TOO_FEW
+    absorbed = features[:, -1] == -np.inf
+    if absorbed.mean() > 0.05:
+        return ABSORBED if absorbed.mean() >= 0.95 else MIXED
+    features = features[np.isfinite(features).all(axis=1)]
+    if not len(features):
+        return MOVING
+    slope2, slope3, slope4, mean2, mean3, mean4, spread, end = features.T
+
+    # At the threshold log I is a random walk held from above, whose mean also sinks. Its slope
+    # stays within the spread between paths, and a dying infection's does not.
+    slope, error = _mean_and_error((slope3 + slope4) / 2)
+    falls = slope + 3 * error < -((slope3 + slope4) / 2).std()
+    if falls and (mean3 - mean4).mean() > 0.02 * spread.mean():
+        # A trough after an outbreak is a fall that slows as the susceptibles come back.
+        slowing, slowing_error = _mean_and_error(slope4 - slope3)
+        fading = slowing < min(0.02 * -slope, 0.5 * (slope3 - slope2).mean())
+        if slowing > 3 * slowing_error + 1e-6 * -slope and not fading:
+            return SLOWING
+        return FALLS if threshold > 0 and np.median(end) < math.log(threshold) else NOT_LOW
+
+    shift, shift_error = _mean_and_error(mean4 - mean3)
+    if abs(shift) > 3 * shift_error + min(0.05 * spread.mean(), 0.1) + 1e-9:
+        return MOVING
+    if mean2.std() > 1e-9:
+        # A path that returns to a level forgets where it was; a random walk has slope 1 here.
+        before, after = mean2 - mean2.mean(), mean4 - mean4.mean()
+        memory = before @ after / (before @ before)
+        memory_error = (after - memory * before).std() / math.sqrt(before @ before)
+        if memory + 2 * memory_error > 0.8:
+            return WANDERING
+    return RETURNS
+
+
+def judge(ds: xr.Dataset, is_random: xr.DataArray) -> xr.DataArray:
+    """Return the position in `REASONS` for each model and parameter set."""
+    logs = log_infected(ds)
+    paths.window_start(ds, None, least=1)
+    features = paths.along_time(_features, logs, new={"feature": _FEATURES})
+    features = features.where(paths.finished(ds))
+    return xr.apply_ufunc(
+        _judge,
+        features.chunk(seed=-1) if features.chunks else features,
+        default_threshold(ds),
+        is_random,
+        input_core_dims=[["seed", "feature"], [], []],
+        vectorize=True,
+        dask="parallelized",
+        output_dtypes=[int],
+    )

@@ -1,0 +1,93 @@
+"""Theorem, exact threshold and simulation, side by side."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episim._diagnostics import outcome, paths
+from episim._ensemble import provenance
+from episim._ensemble.sweep import Case, Sweep
+from episim._errors import EpisimError
+from episim._model.evaluate import evaluate_all
+from episim._model.expression import MARK, REGIME, TIME, call, total
+from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
+from episim._theory.criteria import Assessment
+from episim._theory.invasion import MEANINGS, TOL, case_exponent, make_precision
+from episim._theory.lyapunov import Precision
+from episim._theory.results import gather
+
+_E_FOLDS = 3  # that the exponent must amount to over half the run, for the run to tell
+
+
+def _is_random(case: Case) -> np.ndarray:
+    equations = case.equations
+    sizes = [entry for column in equations.diffusion.values() for entry in column]
+    sizes += [source.rate * entry for source in equations.jumps for entry in source.effect]
+    scope = case.values | {s: case.values[s] + 0.0137 for s in equations.states}
+    scope |= {TIME: np.array(0.7391), MARK: np.array(0.37), REGIME: np.array(0.0)}
+    noise = evaluate_all([total(call("abs", size) for size in sizes)], scope)[0]
+    return (noise != 0) | bool(equations.generator)
+
+
+def _theory(case: Case, precision: Precision) -> dict[str, Any]:
+    try:
+        found = case_exponent(case, None, precision)
+    except EpisimError as error:  # the other two opinions still stand
+        unknown = np.full(case.size, np.nan)
+        found = {"exponent": unknown, "stderr": unknown, "outbreak": unknown > 0}
+        found["method"] = np.full(case.size, f"none: {error}")
+    return found | Assessment(case).summary() | {"is_random": _is_random(case)}
+
+
+def _exact(exponent: np.ndarray, stderr: np.ndarray, outbreak: np.ndarray) -> np.ndarray:
+    margin = 3 * stderr + 1e-12
+    return np.select(
+        [outbreak | (exponent < -margin), exponent > margin], [EXTINCTION, PERSISTENCE], UNDECIDED
+    )
+
+
+def _conflict(published: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    said = np.array(np.broadcast_arrays(published, *others))
+    return (said == EXTINCTION).any(axis=0) & (said == PERSISTENCE).any(axis=0)
+
+
+def _map(function: Any, *arrays: xr.DataArray, kind: Any) -> xr.DataArray:
+    return xr.apply_ufunc(function, *arrays, dask="parallelized", output_dtypes=[kind])
+
+
+def theory_verdict(sweep: Sweep, precision: Precision) -> xr.Dataset:
+    """Return what the theorems and the exponent say, along (model, parameter)."""
+    parts = [_theory(case, precision) for case in sweep.cases(checked=False)]
+    theory = gather(sweep, "Verdict", parts, MEANINGS).rename(conclusion="published")
+    exact = _map(_exact, theory["exponent"], theory["stderr"], theory["outbreak"], kind="U11")
+    return theory.assign(exact=exact)
+
+
+def verdict(ds: xr.Dataset, *, tol: float = TOL) -> xr.Dataset:
+    """Compare the published, the exact and the simulated outcome."""
+    outcome.log_infected(ds)
+    sweep, lay_out = provenance.read_sweep(ds)
+    theory = lay_out(theory_verdict(sweep, make_precision(tol)))
+    code = outcome.judge(ds, theory["is_random"])
+    window = float(ds["time"][-1] - ds["time"][0]) / 2
+    too_near = (abs(theory["exponent"]) * window < _E_FOLDS) & ~theory["outbreak"]
+    code = code.where(
+        ~(too_near & (code <= outcome.RETURNS) & (code != outcome.ABSORBED)), outcome.TOO_NEAR
+    )
+    outcomes, reasons = (np.array(column) for column in zip(*outcome.REASONS, strict=True))
+    simulated = _map(outcomes.take, code, kind=outcomes.dtype)
+    conflict = _map(_conflict, theory["published"], theory["exact"], simulated, kind=bool)
+    variables = {
+        "published": (theory["published"], "what the published theorems conclude"),
+        "exact": (theory["exact"], "what the sign of the invasion exponent says"),
+        "simulated": (simulated, "what the paths show"),
+        "conflict": (
+            conflict | theory["contradiction"],
+            "whether two of them, or two theorems, disagree",
+        ),
+        "reason": (_map(reasons.take, code, kind=reasons.dtype), "why the paths are judged so"),
+        "flawed": (theory["flawed"], "whether a theorem that is false as published applies"),
+        **{name: (theory[name], meaning) for name, meaning in MEANINGS.items()},
+    }
+    return paths.as_result(ds, "Verdict", variables)
