@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,9 +79,9 @@ class Block:
         lanes = np.minimum(np.arange(-(-sets * count // LANES) * LANES), sets * count - 1)
         set_of, seed_of = np.divmod(lanes, count)
         registers = [np.broadcast_to(start.get(name, 0.0), sets) for name in program.registers]
-        self._floats: np.ndarray = np.array(registers, np.float64).take(set_of, axis=1)
-        self._words = stream_words(seeds, program.streams).take(seed_of, axis=2)
-        self._inputs = np.ascontiguousarray(inputs, np.float64).take(set_of, axis=1)
+        self._floats: Any = np.array(registers, np.float64).take(set_of, axis=1)
+        self._words: Any = stream_words(seeds, program.streams).take(seed_of, axis=2)
+        self._inputs: Any = np.ascontiguousarray(inputs, np.float64).take(set_of, axis=1)
 
     def register(self, name: str) -> np.ndarray:
         """Return the present values of one register, as (parameter set, seed)."""
