@@ -11,6 +11,7 @@ from episim._diagnostics import paths, sketch
 from episim._diagnostics.paths import Variable
 from episim._errors import EpisimError
 from episim._model import fields
+from episim._theory.results import as_leaves
 
 MAX_BINS = 10_000
 _CELLS_PER_BIN = 32
@@ -206,8 +207,7 @@ def stationary_histogram(
         "drift": (distance, "total variation distance between the halves of the window"),
     }
     window = {"burn_in": float(time[0])} if at is None else {"at": float(time[0])}
-    result = paths.as_result(ds, "Stationary histogram", variables, variable=name, **window)
     places = {"left": left, "center": center, "right": right}
-    return result.assign_coords(
-        {k: ("bin", v, {"long_name": f"{k} of the bin of {name}"}) for k, v in places.items()}
-    )
+    coords = {k: ("bin", v, {"long_name": f"{k} of the bin of {name}"}) for k, v in places.items()}
+    result = paths.as_result(ds, "Stationary histogram", variables, variable=name, **window)
+    return as_leaves(result.assign_coords(coords))

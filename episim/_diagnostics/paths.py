@@ -10,6 +10,7 @@ from episim._ensemble import provenance
 from episim._errors import EpisimError, unknown
 from episim._model import fields
 from episim._model.model import Model
+from episim._theory.results import as_leaves
 
 Variable = str | Sequence[str] | None
 POPULATION = "population"
@@ -178,4 +179,4 @@ def as_result(
         result = result.squeeze("seed")
     result = result.assign_coords({k: c for k, c in ds.coords.items() if k in result.coords})
     order = [dim for dim in ds.dims if dim in result.dims]
-    return result.transpose(*order, ...)
+    return as_leaves(result.transpose(*order, ...))

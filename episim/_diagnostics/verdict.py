@@ -15,7 +15,7 @@ from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
 from episim._theory.criteria import Assessment
 from episim._theory.invasion import MEANINGS, TOL, case_exponent, make_precision
 from episim._theory.lyapunov import Precision
-from episim._theory.results import gather
+from episim._theory.results import as_leaves, gather
 
 _E_FOLDS = 3  # that the exponent must amount to over half the run, for the run to tell
 
@@ -61,7 +61,7 @@ def theory_verdict(sweep: Sweep, precision: Precision) -> xr.Dataset:
     parts = [_theory(case, precision) for case in sweep.cases(checked=False)]
     theory = gather(sweep, "Verdict", parts, MEANINGS).rename(conclusion="published")
     exact = _map(_exact, theory["exponent"], theory["stderr"], theory["outbreak"], kind="U11")
-    return theory.assign(exact=exact)
+    return as_leaves(theory.assign(exact=exact))
 
 
 def verdict(ds: xr.Dataset, *, tol: float = TOL) -> xr.Dataset:

@@ -143,7 +143,7 @@ def _crossing(curve: _Curve, low: float, high: float) -> dict[str, np.ndarray]:
         last = np.zeros((2, size))
 
         def beyond_noise(x: np.ndarray, which: np.ndarray) -> np.ndarray:
-            at_end = [(x == end).all() for end in (low, high)]
+            at_end = [bool((x == end).all()) for end in (low, high)]
             found = np.array(ends[at_end[1]])[:, which] if any(at_end) else curve(x, which)
             last[:, which] = found
             return np.where(np.abs(found[0]) <= found[1], 0, np.clip(found[0], -1e6, 1e6))

@@ -13,6 +13,23 @@ from episim._errors import EpisimError, warn
 _ABSENT = {"f": np.nan, "b": False, "U": ""}
 
 
+def as_leaves(result: xr.Dataset) -> xr.Dataset:
+    """End each lazy variable in a task of its own.
+
+    `dask.compute(dataset)` can fuse away a variable that another one is computed from
+    (pydata/xarray#11329).
+    """
+    result = result.copy()
+    for name, variable in result.variables.items():
+        if variable.chunks is not None:
+            variable.data = variable.data.map_blocks(_itself, str(name), meta=variable.data._meta)
+    return result
+
+
+def _itself(block: np.ndarray, name: str) -> np.ndarray:
+    return block
+
+
 def gather(
     sweep: Sweep,
     title: str,
@@ -30,7 +47,8 @@ def gather(
         variables[name] = dims, stacked, {"long_name": meanings.get(name, name)}
     for name in variables.keys() & sweep.swept.keys():
         raise EpisimError(f"The swept name {name!r} is also a result. Rename the parameter.")
-    return xr.Dataset(variables, provenance.coordinates(sweep), provenance.attributes(sweep, title))
+    attrs = provenance.attributes(sweep, title)
+    return as_leaves(xr.Dataset(variables, provenance.coordinates(sweep), attrs))
 
 
 def single(result: xr.Dataset, name: str) -> xr.DataArray:
