@@ -1,0 +1,145 @@
+"""Flags and output that several commands share."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import re
+import shutil
+import sys
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from episim._errors import EpisimError
+
+if TYPE_CHECKING:
+    from episim._model.model import Model
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+setting_options = _together(
+    click.option("--example", metavar="NAME", help="Start from a stored setting."),
+    click.option(
+        "--set",
+        "settings",
+        metavar="NAME=VALUES",
+        multiple=True,
+        help="Set a parameter, or a state's initial value, to a number, a formula, a comma list "
+        "or start:stop:count. Repeat it to sweep a grid.",
+    ),
+)
+cluster_options = _together(
+    click.option("--workers", type=click.IntRange(1, 256), help="Start this many local processes."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this dask scheduler."),
+)
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace an existing file.")
+
+
+def parse_values(text: str, name: str) -> Any:
+    """Read a number, start:stop:count, a comma list, or else keep a formula as text."""
+    import numpy as np
+
+    from episim._ensemble.sweep import MAX_SETS
+    from episim._model import fields
+
+    try:
+        numbers = [float(part) for part in re.split("[:,]", text.rstrip(", "))]
+    except ValueError:
+        if ":" not in text:
+            return text
+        numbers = []
+    if ":" not in text:
+        return numbers if "," in text else numbers[0]
+    if len(numbers) != 3 or "," in text:
+        raise EpisimError(f"Cannot read {name}={text}. Write a range as start:stop:count.")
+    start, stop = (fields.real(end, name) for end in numbers[:2])
+    count = fields.whole(numbers[2], f"the count in {name}={text}", 1, MAX_SETS)
+    return [float(f"{value:.14g}") for value in np.linspace(start, stop, count)]
+
+
+def read_settings(
+    sources: Sequence[str], settings: Iterable[str]
+) -> tuple[list[Model], dict[str, Any]]:
+    """Load the models, and sort `--set` into the `params` and `initial` arguments."""
+    from episim._ensemble.sweep import as_model
+
+    models = [as_model(source) for source in sources]
+    states = {state for model in models for state in model.states}
+    groups: dict[str, dict[str, Any]] = {"params": {}, "initial": {}}
+    for setting in settings:
+        name, sign, text = (part.strip() for part in setting.partition("="))
+        if not (name and sign and text):
+            raise EpisimError(
+                f"Cannot read --set {setting}. Write it as beta=0.6 or beta=0.6:1.4:5."
+            )
+        group = groups["initial" if name in states else "params"]
+        if name in group:
+            raise EpisimError(f"{name} is set twice. Give several values as {name}=0.6,0.9.")
+        group[name] = parse_values(text, name)
+    return models, groups
+
+
+@contextlib.contextmanager
+def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
+    """Send computations to the cluster that the flags ask for, if any."""
+    if workers and scheduler:
+        raise EpisimError("Give --workers or --scheduler, not both.")
+    if not (workers or scheduler):
+        yield
+        return
+    from distributed import Client
+
+    local = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1"}
+    local |= {"dashboard_address": None, "silence_logs": logging.ERROR}
+    try:
+        client = Client(scheduler, timeout=10) if scheduler else Client(**local)
+    except (OSError, ValueError) as error:
+        raise EpisimError(f"Cannot reach the scheduler: {error}. Check its address.") from None
+    with client:
+        yield
+
+
+def echo(text: str = "", *, err: bool = False) -> None:
+    """Print, leaving out control characters, and marking what the terminal cannot encode."""
+    encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
+    printable = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
+    click.echo(printable.encode(encoding, "replace").decode(encoding), err=err)
+
+
+def echo_paragraph(text: str, indent: str = "") -> None:
+    """Print text wrapped to the terminal, with `indent` before its first line."""
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    echo(textwrap.fill(text, width, initial_indent=indent, subsequent_indent=" " * len(indent)))
+
+
+def echo_table(headings: Iterable[str], rows: Iterable[Iterable[str]], indent: str = "") -> None:
+    """Print aligned columns. Rows are never wrapped, so they can be piped."""
+    lines = [list(headings), *map(list, rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        echo(indent + "  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def echo_summary(result: Any, sets: int) -> None:
+    """Print a computed summary of some of `sets` parameter sets."""
+    from episim._diagnostics.summary import as_table, remarks
+
+    table = as_table(result)
+    echo_table(table.columns, table.itertuples(index=False))
+    if result.sizes["parameter"] < sets:
+        echo(f"These are {result.sizes['parameter']} of the {sets} parameter sets.")
+    for remark in remarks(result):
+        echo_paragraph(remark)

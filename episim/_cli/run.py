@@ -1,0 +1,88 @@
+"""`episim run` and `episim report`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from episim._cli import options
+from episim._errors import EpisimError
+from episim._files import check_destination, write_atomically
+
+
+def _open(path: Path) -> Any:
+    import xarray as xr
+
+    try:
+        return xr.open_dataset(path, engine="netcdf4", chunks={"seed": "auto", "parameter": 1})
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise EpisimError(f"Cannot read {path}: {cause}. Give a file from `episim run`.") from None
+
+
+@click.command()
+@click.argument("models", metavar="MODEL|FILE.toml...", nargs=-1, required=True)
+@options.setting_options
+@click.option("--seeds", type=int, default=100, show_default=True, help="Paths for each setting.")
+@click.option("--t-end", type=float, help="The horizon.  [default: the example's]")
+@click.option("--save-every", type=float, help="The spacing of saved times.")
+@click.option("--dt", type=float, help="The step.  [default: from the rates]")
+@click.option("--scheme", metavar="NAME", help="splitting (default), euler or milstein.")
+@click.option("-o", "--output", type=Path, help="Write the paths to this netCDF file.")
+@click.option("--compression", type=click.IntRange(0, 9), default=0, help="The zlib level.")
+@options.overwrite_option
+@options.cluster_options
+def run(
+    models: tuple[str, ...],
+    settings: tuple[str, ...],
+    output: Path | None,
+    compression: int,
+    overwrite: bool,
+    workers: int | None,
+    scheduler: str | None,
+    **arguments: Any,
+) -> None:
+    """Simulate an ensemble, and print its diagnostics and verdict.
+
+    If writing is interrupted, the same command goes on from where it stopped.
+    """
+    if output:
+        output = check_destination(output, overwrite)
+    from episim._diagnostics.summary import some_sets, summarise
+    from episim._ensemble.progress import compute_with_progress
+    from episim._ensemble.simulate import simulate
+    from episim._ensemble.storage import to_netcdf
+
+    loaded, values = options.read_settings(models, settings)
+    ds = simulate(loaded, **values, **arguments)
+    with options.cluster(workers, scheduler):
+        if output:
+            to_netcdf(ds, output, compression=compression, overwrite=overwrite)
+        else:
+            summary = compute_with_progress(summarise(some_sets(ds)), "simulating")
+    if output:  # read here, since workers may not see the file
+        with _open(output) as stored:
+            summary = summarise(some_sets(stored)).compute()
+    options.echo(
+        f"{ds.sizes['seed']} seeds to t = {float(ds['time'][-1]):g}, {ds.attrs['scheme']} scheme, "
+        f"dt = {ds.attrs['dt']:g}. Means and rates are over the second half."
+    )
+    options.echo_summary(summary, ds.sizes["parameter"])
+    if output:
+        options.echo(f"Wrote {output}")
+
+
+@click.command()
+@click.argument("file", type=Path)
+@click.option("-o", "--output", type=Path, help="The page.  [default: FILE with .html]")
+@options.overwrite_option
+def report(file: Path, output: Path | None, overwrite: bool) -> None:
+    """Turn a run's netCDF file into one page that works offline."""
+    output = check_destination(output or file.with_suffix(".html"), overwrite)
+    from episim._report import run_page
+
+    with _open(file) as ds:
+        page = run_page(ds)
+    with write_atomically(output, overwrite) as draft:
+        draft.write_text(page, encoding="utf-8")
+    options.echo(f"Wrote {output}")

@@ -1,0 +1,87 @@
+"""`episim threshold`."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import click
+
+from episim._cli import options
+from episim._errors import EpisimError
+from episim._files import check_destination
+
+
+def _thresholds(models: Any, tol: float, **arguments: Any) -> Any:
+    import numpy as np
+
+    from episim._diagnostics.verdict import theory_verdict
+    from episim._ensemble.sweep import make_sweep
+    from episim._theory.invasion import make_precision
+    from episim._theory.reproduction import reproduction_number
+
+    sweep = make_sweep(models, **arguments)
+    cases = sweep.cases(need_initial=False)
+    result = theory_verdict(sweep, make_precision(tol))
+    if all(method.startswith("none: ") for method in result["method"].values.flat):
+        raise EpisimError(result["method"].values.flat[0].removeprefix("none: "))
+    numbers = np.full(result["exponent"].shape, np.nan)
+    for row, case in zip(numbers, cases, strict=True):
+        with contextlib.suppress(EpisimError):  # R0 does not apply to every model with a threshold
+            row[:] = reproduction_number(case)
+    described = {"long_name": "basic reproduction number"}
+    return result.drop_vars("is_random").assign(R0=(("model", "parameter"), numbers, described))
+
+
+@click.command()
+@click.argument("models", metavar="MODEL|FILE.toml...", nargs=-1, required=True)
+@options.setting_options
+@click.option("--critical", metavar="NAME=LOW:HIGH", help="Find where the exponent is zero.")
+@click.option(
+    "--tol", default=1e-3, show_default=True, help="Standard error of a simulated exponent."
+)
+@click.option("-o", "--output", type=Path, help="Write the result to this netCDF file.")
+@options.overwrite_option
+@options.cluster_options
+def threshold(
+    models: tuple[str, ...],
+    example: str | None,
+    settings: tuple[str, ...],
+    critical: str | None,
+    tol: float,
+    output: Path | None,
+    overwrite: bool,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    """Print R0 and the exact invasion exponent, beside what the theorems conclude."""
+    if output:
+        output = check_destination(output, overwrite)
+    from episim._diagnostics.summary import some_sets
+    from episim._ensemble.progress import compute_with_progress
+    from episim._ensemble.storage import to_netcdf
+    from episim._theory.invasion import critical_value
+
+    loaded, values = options.read_settings(models, settings)
+    with options.cluster(workers, scheduler):
+        if critical:
+            name, bracket = _parse_bracket(critical)
+            result = critical_value(loaded, name, bracket, example=example, tol=tol, **values)
+        else:
+            result = _thresholds(loaded, tol, example=example, **values)
+        sets = result.sizes["parameter"]
+        result = result if output else some_sets(result)
+        if any(variable.chunks for variable in result.values()):
+            result = compute_with_progress(result, "simulating")
+    options.echo_summary(some_sets(result), sets)
+    if output:
+        to_netcdf(result, output, overwrite=overwrite, progress=False)
+        options.echo(f"Wrote {output}")
+
+
+def _parse_bracket(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, ends = text.partition("=")
+    try:
+        low, high = map(float, ends.split(":"))
+    except ValueError:
+        raise EpisimError(f"Cannot read --critical {text}. Write it as beta=0.1:2.") from None
+    return name.strip(), (low, high)

@@ -1,0 +1,86 @@
+"""A model's examples, recomputed and simulated."""
+
+import math
+from decimal import Decimal
+from typing import NamedTuple
+
+import xarray as xr
+
+from episim._diagnostics.persistence import persistence_in_mean
+from episim._diagnostics.verdict import verdict
+from episim._ensemble.simulate import simulate
+from episim._model.model import Model
+from episim._model.parts import EXTINCTION, UNDECIDED
+from episim._theory.criteria import criteria
+
+SEEDS = 64
+_E_FOLDS = 30  # of the exponent, in the first run
+_MAX_TIMES = 10_000
+_MAX_STEPS = 4e6  # in one path
+
+
+class Comparison(NamedTuple):
+    """One quantity, as printed and as recomputed."""
+
+    name: str
+    printed: float
+    recomputed: float
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the printed value is the recomputed one, rounded or cut short."""
+        unit = 10.0 ** int(Decimal(repr(self.printed).removesuffix(".0")).as_tuple().exponent)
+        gap = abs(self.printed - self.recomputed)
+        return gap <= 0.5001 * unit or gap <= min(unit, 0.005 * abs(self.recomputed))
+
+
+class Reproduction(NamedTuple):
+    """What the source says of one example, beside what follows from its equations."""
+
+    example: str
+    comparisons: list[Comparison]
+    claimed: str | None
+    verdict: xr.Dataset  # computed, with no dimensions
+    t_end: float  # of the run behind `verdict` and `means`, often far past the example's own
+    means: dict[str, tuple[float, float]]  # each state's long-run mean and its standard error
+
+    @property
+    def claim_holds(self) -> bool | None:
+        """Whether the claim matches the simulation, or failing that the exponent."""
+        said = [self.verdict[name].item() for name in ("simulated", "exact")]
+        decided = [outcome for outcome in said if outcome != UNDECIDED]
+        return self.claimed == decided[0] if decided and self.claimed else None
+
+
+def _means(ds: xr.Dataset, model: Model) -> tuple[dict[str, tuple[float, float]], bool]:
+    """Return the means over the second half, and whether they are precise and have settled."""
+    means, good = {}, True
+    for state in model.states:
+        half = persistence_in_mean(ds, state)
+        last = persistence_in_mean(ds, state, burn_in=0.75 * float(ds["time"][-1]))
+        means[state] = mean, error = half["estimate"].item(), half["stderr"].item()
+        trend = abs(last["estimate"].item() - mean)
+        good &= error <= 0.005 * abs(mean) and trend <= 0.001 * abs(mean) + 3 * error
+    return means, good
+
+
+def reproduce(model: Model, example: str) -> Reproduction:
+    """Recompute an example's numbers, and lengthen its run until the outcome is clear."""
+    ds = simulate(model, example=example, seeds=SEEDS)
+    stored, values = model.examples[example], criteria(model, example=example)
+    comparisons = [Comparison(k, v, values[k].item()) for k, v in stored.printed.items()]
+    t_end = float(ds["time"][-1])
+    longest = max(_MAX_STEPS * ds.attrs["dt"], t_end)
+    while True:
+        spacing = max(t_end / _MAX_TIMES, min(ds.attrs["dt"], t_end / 1000))
+        ds = simulate(
+            model, example=example, seeds=SEEDS, t_end=t_end, save_every=spacing
+        ).compute()
+        said = verdict(ds).compute().squeeze()
+        means, good = _means(ds, model)
+        outcome, rate = said["simulated"].item(), abs(said["exponent"].item())
+        longest = min(longest, max(_MAX_STEPS * ds.attrs["dt"], t_end))
+        if outcome == EXTINCTION or (outcome != UNDECIDED and good) or 2 * t_end > longest:
+            return Reproduction(example, comparisons, stored.claimed, said, t_end, means)
+        wanted = _E_FOLDS / rate if rate > 0 else math.nan
+        t_end = float(f"{min(max(4 * t_end, min(16 * t_end, wanted)), longest):.2g}")
