@@ -4,6 +4,10 @@ from ._ensemble.simulate import simulate as simulate
 from ._errors import EpisimError as EpisimError
 from ._errors import EpisimWarning as EpisimWarning
 from ._fitting.cases import read_cases as read_cases
+from ._fitting.estimation import fit as fit
+from ._fitting.observations import Incidence as Incidence
+from ._fitting.result import Fit as Fit
+from ._fitting.result import load_fit as load_fit
 from ._model.marks import Discrete as Discrete
 from ._model.marks import Exponential as Exponential
 from ._model.marks import LogNormal as LogNormal

@@ -1,0 +1,148 @@
+"""`episim fit`."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from episim._cli import options
+from episim._errors import EpisimError
+from episim._files import check_destination
+
+
+def _pairs(flag: str, texts: Iterable[str], example: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, sign, value = (part.strip() for part in text.partition("="))
+        if not (name and sign and value):
+            raise EpisimError(f"Cannot read {flag} {text}. Write it as {example}.")
+        if name in pairs:
+            raise EpisimError(f"{name} is given twice to {flag}. Keep one.")
+        pairs[name] = value
+    return pairs
+
+
+def _bounds(name: str, text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise EpisimError(f"Cannot read --estimate {name}={text}. Write {name}=0.1:2.") from None
+    return low, high
+
+
+@click.command()
+@click.argument("model", metavar="MODEL|FILE.toml")
+@click.argument("table", type=Path)
+@click.option("--observe", metavar="COLUMN=FORMULA", multiple=True, help="A column of levels.")
+@click.option("--incidence", metavar="COLUMN=RATE", multiple=True, help="A column of counts.")
+@click.option("--period", metavar="LENGTH|UNIT", help="What a count covers.  [default: a row]")
+@click.option(
+    "--label",
+    type=click.Choice(["start", "end"]),
+    default="start",
+    show_default=True,
+    help="Which end of its period a count is dated by.",
+)
+@click.option(
+    "--estimate",
+    metavar="NAME=LOW:HIGH",
+    multiple=True,
+    required=True,
+    help="A parameter, or a state's initial value, with its bounds.",
+)
+@click.option(
+    "--loss",
+    metavar="NAME",
+    default="least_squares",
+    help="least_squares (default), poisson or negative_binomial.",
+)
+@click.option("--example", metavar="NAME", help="Start from a stored setting.")
+@click.option(
+    "--set",
+    "settings",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="Fix a parameter, or a state's initial value, at a number or a formula.",
+)
+@click.option("--level", default=0.95, show_default=True, help="The confidence of the intervals.")
+@click.option("--starts", default=8, show_default=True, help="The number of local searches.")
+@click.option("--time", metavar="COLUMN", help="The table's time column.")
+@click.option("--country", metavar="NAME", help="The country to take from the table.")
+@click.option("--sheet", metavar="NAME", help="The worksheet.")
+@click.option("--encoding", metavar="NAME", help="The table's code page, such as cp1250.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark.")
+@click.option("--missing", metavar="MARK", multiple=True, help="A further mark for no value.")
+@click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020.")
+@click.option("--date-format", metavar="FORMAT", help="The spelling of dates, such as %b-%y.")
+@click.option("--earliest-year", type=int, help="Where two-digit years start.")
+@click.option("--origin", metavar="DATE", help="The date of day zero.")
+@click.option(
+    "--duplicates",
+    metavar="HOW",
+    default="error",
+    help="Join rows that share a time: sum, mean, first or last.",
+)
+@click.option("-o", "--output", type=Path, help="Write the fit to this netCDF file.")
+@click.option("--plot", type=Path, help="Draw the fit in this .html, .png, .pdf or .svg file.")
+@options.overwrite_option
+def fit(
+    model: str,
+    table: Path,
+    observe: tuple[str, ...],
+    incidence: tuple[str, ...],
+    period: str | None,
+    label: Any,
+    estimate: tuple[str, ...],
+    loss: str,
+    example: str | None,
+    settings: tuple[str, ...],
+    level: float,
+    starts: int,
+    output: Path | None,
+    plot: Path | None,
+    overwrite: bool,
+    **reading: Any,
+) -> None:
+    """Fit a model to a case table, and print the estimates with their intervals.
+
+    The initial state holds at the first observation.
+    """
+    for path in filter(None, (output, plot)):
+        check_destination(path, overwrite)
+    levels = _pairs("--observe", observe, "in_bed=I")
+    rates = _pairs("--incidence", incidence, "'cases=beta*S*I'")
+    if not (levels or rates) or levels.keys() & rates.keys():
+        raise EpisimError("Name each observed column once, with --observe or with --incidence.")
+    if not rates and (period or label != "start"):
+        raise EpisimError("--period and --label describe counts. Name those with --incidence.")
+    ranges = _pairs("--estimate", estimate, "beta=0.1:2")
+    bounds = {name: _bounds(name, text) for name, text in ranges.items()}
+    from episim._fitting import estimation
+    from episim._fitting.cases import read_cases
+    from episim._fitting.observations import Incidence
+
+    (loaded,), values = options.read_settings([model], settings)
+    length = None if period is None else options.parse_values(period, "period")
+    counts = {name: Incidence(rate, period=length, label=label) for name, rate in rates.items()}
+    found = estimation.fit(
+        loaded,
+        table if table.suffix.lower() == ".nc" else read_cases(table, **reading),
+        observe={**levels, **counts},
+        estimate=bounds,
+        loss=loss,
+        example=example,
+        level=level,
+        starts=starts,
+        **values,
+    )
+    # The warnings have been shown already.
+    options.echo(repr(found).partition("\nWarning: ")[0])
+    if output:
+        found.to_netcdf(output, overwrite=overwrite)
+        options.echo(f"Wrote {output}")
+    if plot:
+        from episim._plots.style import save
+
+        save(found.plot(), plot, overwrite=overwrite)
+        options.echo(f"Wrote {plot}")
