@@ -20,6 +20,7 @@ from ._model.parts import Example as Example
 from ._model.parts import Jumps as Jumps
 from ._model.parts import Regimes as Regimes
 from ._model.parts import Theorem as Theorem
+from ._plots.style import save_figure as save_figure
 from ._theory.criteria import criteria as criteria
 from ._theory.density import stationary_density as stationary_density
 from ._theory.equilibria import equilibria as equilibria

@@ -1,0 +1,1 @@
+"""Figures, as HoloViews objects. Nothing here is imported until the first one is drawn."""
