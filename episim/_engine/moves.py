@@ -43,7 +43,7 @@ def explicit_step(paths: Paths, stretch: Stretch) -> State:
 
 
 def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
-    """Take half the drift, the noise, and half the drift; mask the lanes that kept in bounds.
+    """Take half the drift, the noise, and half the drift; mask the lanes where that is sound.
 
     Each move adds a combination of f and the gₖ, or of their derivatives, so a total that the
     equations conserve is conserved to rounding.
@@ -65,7 +65,13 @@ def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
     halfway = half_drift(paths.state)
     end = half_drift(_with_noise(paths, halfway, stretch))
     inner = every(paths.inside(stage) for stage in [halfway, *stages[1:]])
-    return end, inner & paths.inside(end, finite=True)
+    sound = Variable(inner & paths.inside(end, finite=True))
+    singular = paths.flag(paths.program.is_singular)
+    with when(singular, likely=False):
+        # An inflow lifts a state off its bound to where root noise is at its fastest.
+        (pace,) = paths.compute([paths.program.pace], halfway, **stretch.forcing)
+        sound.set(sound.get() & ~(singular & (pace * stretch.length > 2)))
+    return end, sound.get()
 
 
 def _stop_at_bounds(

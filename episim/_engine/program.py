@@ -30,6 +30,7 @@ from episim._model.expression import (
     substitute,
     symbol,
     total,
+    where,
 )
 from episim._model.marks import UNIFORMS, pick
 
@@ -44,6 +45,8 @@ UNSCALE = "$unscale"
 IS_LINEAR, IS_SINGULAR = "$is_linear", "$is_singular"
 # The largest step × rate that a guarded scheme takes without subdividing.
 DRIFT_LIMIT, NOISE_LIMIT = 0.6, 0.1
+# Lower under root noise, where rejecting the steps that cross the bound would raise the mean.
+SINGULAR_NOISE_LIMIT = 0.025
 
 
 class Event(NamedTuple):
@@ -91,7 +94,8 @@ class Program:
         self.columns = tuple(map(self._lift_all, columns))
         self.noise = self._lift_all(scheme.increment(self.states, columns))
         drift_rate, noise_rate = local_rates(self.states, drift, columns)
-        pace = call("max", drift_rate * (1 / DRIFT_LIMIT), noise_rate * (1 / NOISE_LIMIT))
+        noise_limit = where(call(">", symbol(IS_SINGULAR), 0), SINGULAR_NOISE_LIMIT, NOISE_LIMIT)
+        pace = call("max", drift_rate * (1 / DRIFT_LIMIT), noise_rate * (1 / noise_limit))
         self.pace = self._lift(pace if scheme.guarded else ZERO)  # steps needed per unit of time
         self.events = tuple(self._events())
         self.lower, self.upper = self._lift_all(equations.lower), self._lift_all(equations.upper)

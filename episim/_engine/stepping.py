@@ -123,14 +123,14 @@ class _Subdivided:
     def _try_guarded(self, stretch: Stretch, active: Value, pace: Value) -> Value:
         """Take the stretch where that is sound, and mask the lanes that moved."""
         paths, shortest = self.paths, self._shortest()
-        state, in_bounds = moves.split_step(paths, stretch)
+        state, holds = moves.split_step(paths, stretch)
         too_fast = pace * shortest > 1
-        sound = active & in_bounds & ~too_fast
+        sound = active & holds & ~too_fast
         taken = Variable(sound)
         self.cap.set(minimum(self.cap.get() * 2, self.length), sound)
         paths.move_to(state, sound)
         with when(active & ~sound, likely=False):
-            least = minimum(self.length, 1 / pace) * FINEST_RETRY
+            least = maximum(minimum(self.length, 1 / pace) * FINEST_RETRY, shortest)
             retry = active & ~sound & ~too_fast & (stretch.length > least)
             self.cap.set(stretch.length * 0.5, retry)
             last_resort = active & ~sound & ~retry
