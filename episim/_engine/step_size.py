@@ -12,7 +12,17 @@ from episim._engine.schemes import Scheme
 from episim._model.calculus import derivative, jacobian
 from episim._model.equations import Equations
 from episim._model.evaluate import Evaluator, evaluate, evaluate_all
-from episim._model.expression import MARK, REGIME, TIME, Expr, fold, nodes, symbol
+from episim._model.expression import (
+    COMPARISONS,
+    MARK,
+    REGIME,
+    TIME,
+    ZERO,
+    Expr,
+    fold,
+    nodes,
+    symbol,
+)
 
 _PILOT_STEPS = 48
 _PILOT_SETS = 128
@@ -132,9 +142,20 @@ def forcing_rate(equations: Equations, scope: Mapping[str, Any], horizon: float)
     curves = evaluate_all(forcing, scope)
     with np.errstate(all="ignore"):
         steepest = 2 * np.abs(np.diff(curves, axis=1)).max(axis=1) / np.ptp(curves, axis=1)
-    # Samples can miss a fast wave, so read its frequency from the formula as well.
-    waves = [n.args[0] for part in forcing for n in nodes(part) if n.op in ("sin", "cos")]
-    frequencies = np.abs(evaluate_all([derivative(wave, TIME) for wave in waves], scope))
-    sampled = _finite_max(steepest).max() / times[1]
-    # A step in a coefficient looks as fast as the sampling; the cap gives it 1/5000 of the span.
-    return float(max([min(sampled, 1000 / times[-1]), *_finite_max(frequencies)]))
+    # A step in a coefficient looks as fast as the sampling; the cap gives it 1/1000 of the span.
+    rates = [min(_finite_max(steepest).max() / times[1], 200 / times[-1])]
+
+    # Samples can miss a fast wave or a short pulse, so read those from the formula.
+    inner = [node for part in forcing for node in nodes(part) if TIME in node.names]
+    waves = [derivative(node.args[0], TIME) for node in inner if node.op in ("sin", "cos")]
+    waves += [20 * derivative(node.args[0], TIME) for node in inner if node.op == "floor"]
+    rates += list(_finite_max(np.abs(evaluate_all(waves, scope))))
+    gaps = [node.args[0] - node.args[1] for node in inner if node.op in COMPARISONS]
+    switches = [-gap / derivative(gap, TIME) for gap in gaps if _is_linear_in_time(gap)]
+    moments = np.sort(evaluate_all([ZERO, *switches], scope | {TIME: 0.0}), axis=0)
+    lengths = np.diff(moments, axis=0)[(moments[:-1] >= 0) & (moments[1:] < horizon)]
+    return float(max([*rates, 10 / lengths.min(initial=np.inf, where=lengths > 1e-9 * times[-1])]))
+
+
+def _is_linear_in_time(body: Expr) -> bool:
+    return not derivative(body, TIME).uses([TIME]) and all(n.op != "floor" for n in nodes(body))
