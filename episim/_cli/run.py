@@ -79,9 +79,9 @@ def run(
 def report(file: Path, output: Path | None, overwrite: bool) -> None:
     """Turn a run's netCDF file into one page that works offline."""
     output = check_destination(output or file.with_suffix(".html"), overwrite)
-    from episim._report import run_page
-
     with _open(file) as ds:
+        from episim._report import run_page
+
         page = run_page(ds)
     with write_atomically(output, overwrite) as draft:
         draft.write_text(page, encoding="utf-8")

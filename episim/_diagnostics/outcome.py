@@ -92,7 +92,7 @@ def judge(ds: xr.Dataset, is_random: xr.DataArray) -> xr.DataArray:
     features = features.where(paths.finished(ds))
     return xr.apply_ufunc(
         _judge,
-        features.chunk(seed=-1) if features.chunks else features,
+        paths.rechunked(features, {"seed": -1}) if features.chunks else features,
         default_threshold(ds),
         is_random,
         input_core_dims=[["seed", "feature"], [], []],

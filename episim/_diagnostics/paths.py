@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from episim._ensemble import provenance
+from episim._ensemble.selection import dimension_order
 from episim._errors import EpisimError, unknown
 from episim._model import fields
 from episim._model.model import Model
@@ -78,6 +79,11 @@ def window_start(ds: xr.Dataset, burn_in: float | None, least: int = 2) -> int:
     return first
 
 
+def rechunked(values: xr.DataArray, chunks: Mapping[Any, Any]) -> xr.DataArray:
+    """Chunk the data alone. Chunked coordinates would be computed whenever they are compared."""
+    return values.copy(deep=False, data=values.variable.chunk(chunks).data)
+
+
 def time_like(values: xr.DataArray, column: np.ndarray | None = None) -> xr.DataArray:
     """Return the times, or a `column` along them, as one shared chunk if `values` are lazy."""
     array = xr.DataArray(values["time"].values if column is None else column, dims="time")
@@ -95,7 +101,7 @@ def along_time(
     new = new or {}
     return xr.apply_ufunc(
         function,
-        values.chunk(time=-1) if values.chunks else values,
+        rechunked(values, {"time": -1}) if values.chunks else values,
         time_like(values),
         *others,
         kwargs=keywords,
@@ -174,9 +180,9 @@ def as_result(
     }
     for name in described.keys() & ds.coords.keys():
         raise EpisimError(f"The swept name {name!r} is also a result. Rename the parameter.")
-    result = xr.Dataset(described, attrs=ds.attrs | {"title": title} | attrs)
+    result = xr.Dataset(described, attrs=ds.attrs | {"title": title} | attrs).unify_chunks()
     if "seed" in result.dims and "seed" not in ds.dims:
         result = result.squeeze("seed")
     result = result.assign_coords({k: c for k, c in ds.coords.items() if k in result.coords})
-    order = [dim for dim in ds.dims if dim in result.dims]
+    order = [dim for dim in dimension_order(ds) if dim in result.dims]
     return as_leaves(result.transpose(*order, ...))

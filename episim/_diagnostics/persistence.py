@@ -39,7 +39,9 @@ def persistence_in_mean(
     bounds = published_bounds(ds, variable)
     lower, upper = (bounds[k].broadcast_like(estimate) for k in ("lower_bound", "upper_bound"))
     if estimate.chunks:
-        lower, upper = lower.chunk(estimate.chunksizes), upper.chunk(estimate.chunksizes)
+        lower, upper = (
+            paths.rechunked(bound, estimate.variable.chunksizes) for bound in (lower, upper)
+        )
     name = values.name
     variables = {
         "time_average": (average, f"time average of {name} along one path"),

@@ -147,6 +147,9 @@ def read_sweep(result: xr.Dataset) -> tuple[Sweep, Callable[[xr.Dataset], xr.Dat
         laid = flat.drop_vars(["model", "parameter", *names]).isel(parameter=index)
         laid = laid if "model" in result.dims else laid.isel(model=0)
         kept = {"model", *shape}
-        return laid.assign_coords({k: c for k, c in result.coords.items() if set(c.dims) <= kept})
+        coords = {k: c.variable for k, c in result.coords.items() if set(c.dims) <= kept}
+        return laid.assign_coords(
+            {k: c for k, c in coords.items() if k in kept or k not in laid.dims}
+        )
 
     return sweep, lay_out

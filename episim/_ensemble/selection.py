@@ -1,10 +1,11 @@
 """Selection and reshaping along `parameter`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from episim._ensemble.provenance import Labelled
 from episim._errors import EpisimError, unknown
@@ -16,6 +17,13 @@ def swept_names(result: Labelled) -> list[str]:
     return [
         str(k) for k, c in result.coords.items() if c.dims == ("parameter",) and k != "parameter"
     ]
+
+
+def dimension_order(result: Labelled) -> list[Hashable]:
+    """Return all dimensions, in the order that the variables have them."""
+    arrays = result.values() if isinstance(result, xr.Dataset) else [result]
+    widest: tuple[Hashable, ...] = max((array.dims for array in arrays), key=len, default=())
+    return list(dict.fromkeys([*widest, *result.dims]))
 
 
 def _matches(name: str, column: np.ndarray, wanted: float) -> np.ndarray:
@@ -85,7 +93,8 @@ def to_grid(result: Labelled) -> Labelled:
         )
     if math.prod(len(np.unique(column)) for column in table.T) > 4 * size:
         raise EpisimError(f"The values of {', '.join(names)} form no grid. Use ds.epi.sel instead.")
-    order = [name for dim in result.dims for name in (names if dim == "parameter" else [dim])]
+    dims = dimension_order(result)
+    order = [name for dim in dims for name in (names if dim == "parameter" else [dim])]
     bare = result.drop_vars("parameter", errors="ignore")
     if len(names) == 1:
         grid = bare.swap_dims(parameter=names[0])

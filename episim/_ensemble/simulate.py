@@ -156,7 +156,7 @@ def simulate_sweep(
     later = {
         k: lengths[k] for k, made in (("model", 1), ("time", len(times))) if lengths[k] != made
     }
-    return ds.assign({name: ds[name].chunk(later) for name in variables}) if later else ds
+    return ds.assign({name: ds[name].variable.chunk(later) for name in variables}) if later else ds
 
 
 def rerun(ds: xr.Dataset, *, refine: int = 1) -> xr.Dataset:
@@ -172,7 +172,7 @@ def rerun(ds: xr.Dataset, *, refine: int = 1) -> xr.Dataset:
         again = again.isel(time=position.ravel())
     again = lay_out(again).squeeze([dim for dim in ("seed", "time") if dim not in ds.dims])
     again.attrs = ds.attrs | again.attrs
-    return again.assign_coords(ds.coords)
+    return again.assign_coords({name: c.variable.compute() for name, c in ds.coords.items()})
 
 
 def _seed_labels(seeds: Any) -> range | np.ndarray:

@@ -94,7 +94,8 @@ class DiseaseFree:
         start = np.where(unset, full.scatter(np.ones(case.size), 1, 1)[0], start)
         x = settle(self.field, start[:, :count])
         slope = np.nan_to_num(self.field.slope(x))
-        neutral = count - np.linalg.matrix_rank(slope, rtol=1e-10) if count else np.zeros(case.size)
+        rank = np.linalg.matrix_rank(slope, rtol=1e-10) if count else 0
+        neutral = np.where(np.isfinite(x).all(axis=-1), count - rank, 0)
         self.depletes = np.zeros(case.size, bool)
         if neutral.any():
             if unset.any():
