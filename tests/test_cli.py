@@ -1,0 +1,115 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from distributed import LocalCluster
+from support import DATA, output_of, start_python
+
+import episim as es
+from episim._cli import main
+
+
+def episim(line, status=0):
+    result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.stderr if status else result.stdout
+
+
+def test_help_does_not_import_the_numerical_stack():
+    code = """
+import sys
+from episim._cli import main
+for command in ["", *main.commands]:
+    main([*command.split(), "--help"], standalone_mode=False)
+print("loaded:", *{"numpy", "xarray", "dask", "numba", "pandas", "scipy"} & sys.modules.keys())
+"""
+    assert output_of(start_python(code)).endswith("loaded:")
+
+
+def test_list_and_show():
+    assert [line.split()[0] for line in episim("list").splitlines()[1:]] == es.list_models()
+    shown = episim("show siri_levy")
+    for text in (
+        "dR = (gamma*I - (mu + delta)*R) dt",
+        "relapse rate",
+        "FALSE AS PUBLISHED",
+        "hsv2",
+    ):
+        assert text in shown
+    Path("copy.toml").write_text(episim("show siri_levy --toml"), encoding="utf-8")
+    assert episim("show copy.toml") == shown
+
+
+def test_run_writes_the_sweep_and_prints_its_diagnostics():
+    printed = episim("run sis_levy --set beta=0.6:1.3:2 --set I=0.1,0.2 --seeds 50 -o out.nc")
+    expected = es.simulate(
+        "sis_levy", params={"beta": [0.6, 1.3]}, initial={"I": [0.1, 0.2]}, seeds=50
+    )
+    xr.testing.assert_equal(xr.load_dataset("out.nc"), expected)
+    rows = [line.split() for line in printed.splitlines() if line.startswith("sis_levy")]
+    assert [row[-2] for row in rows] == ["extinction"] * 2 + ["persistence"] * 2
+    assert float(rows[-1][3]) == pytest.approx(0.516, abs=4 * float(rows[-1][5]))
+
+
+def test_run_takes_files_formulas_and_models_without_infection():
+    assert "format_1" in episim(
+        f"run '{DATA / 'format_1.toml'}' --set 'gamma=where(t < 2, 0.2, 0.4)'"
+    )
+    Path("ramp.toml").write_text('drift.x = "2"\ninitial.x = 0')
+    assert re.search(r"mean of x\nramp +15\n", episim("run ramp.toml --t-end 10"))
+
+
+def test_run_on_local_workers_and_on_a_scheduler():
+    line = "run sis_levy --seeds 20 --t-end 5"
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        episim(f"{line} --scheduler {cluster.scheduler_address} -o there.nc")
+    xr.testing.assert_equal(xr.load_dataset("there.nc"), es.simulate("sis_levy", seeds=20, t_end=5))
+    assert episim(f"{line} --workers 2") == episim(line)
+
+
+def test_threshold():
+    printed = episim(
+        "threshold sis_gray --example extinction --set sigma_beta=0.003,0.008 -o out.nc"
+    )
+    assert re.search(r"0.008 +2 +-0.07 +extinction +extinction", printed)
+    assert xr.load_dataset("out.nc")["exact"].values.tolist() == [["persistence", "extinction"]]
+    assert "0.00707107" in episim("threshold sis_gray --critical sigma_beta=0:0.02")
+    assert "outbreak" in episim("threshold kermack_mckendrick")
+
+
+def test_reproduce_sets_printed_beside_recomputed_and_claimed_beside_simulated():
+    printed = episim("reproduce sirs_response")
+    assert "extinction_2: claimed extinction, CONTRADICTED" in printed
+    assert re.search(r"R0s +0.921 +2.12083 +DIFFERS", printed)
+    assert re.search(r"R0s +1.4409 +1.4409 +agrees", printed)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run sis_levi", "Did you mean 'sis_levy'"),
+        ("run sis_levy --set beta", "Write it as beta=0.6"),
+        ("run sis_levy --set beta=1:2", "start:stop:count"),
+        ("run sis_levy --set beta=1:2:1e12", "count in beta"),
+        ("run sis_levy --set beta=nan", "finite"),
+        ("run sis_levy --set beta=1 --set beta=2", "set twice"),
+        ("run sis_levy --dt -1 -o out.nc", "dt is -1"),
+        ("run sis_levy -o nowhere/out.nc", "Create that folder"),
+        ("run sis_levy --workers 2 --scheduler x", "not both"),
+        ("run broken.toml", "not valid TOML"),
+        ("run sis_levy -o broken.toml", "exists already"),
+        ("threshold sirs_periodic --set k=1+t", "do not repeat"),
+        ("threshold sis_gray --critical beta=1", "beta=0.1:2"),
+        ("report broken.toml", "Cannot read broken.toml"),
+        ("reproduce -o page.html", "covers one model"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_no_file(line, message):
+    Path("broken.toml").write_text("drift = {")
+    printed = episim(line, status=1)
+    assert message in printed
+    assert printed.count("\n") == 1
+    assert [path.name for path in Path().iterdir()] == ["broken.toml"]
