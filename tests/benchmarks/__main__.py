@@ -1,0 +1,24 @@
+"""Print the tables of docs/performance.md: ``python tests/benchmarks [SECTION ...]``."""
+
+import sys
+
+import accuracy
+import scale
+import speed
+
+SECTIONS = {
+    "peers": speed.against_peers,
+    "catalogue": speed.catalogue,
+    "accuracy": accuracy.work_against_accuracy,
+    "start": scale.start_up,
+    "workers": scale.workers,
+    "memory": scale.memory,
+    "maps": scale.phase_maps,
+}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= SECTIONS.keys():
+        sys.exit(f"Choose sections from: {', '.join(SECTIONS)}")
+    for name in sys.argv[1:] or SECTIONS:
+        print(f"## {name}\n", flush=True)
+        SECTIONS[name]()
