@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -39,18 +40,36 @@ _FORMS = {
     "not": r"\text{{not }}\left({0}\right)",
     "where": r"\begin{{cases}} {1} & \text{{if }} {0} \\ {2} & \text{{otherwise}} \end{{cases}}",
 }
+_OPERATORS = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")
+_LINE_LENGTH = 64  # in printed symbols, roughly; longer equations go on in the next row
+
+
+def _greek(word: str) -> str | None:
+    if len(word) == 1:
+        found = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word, ""))
+        if not found:
+            return None
+        word = found[2].replace("LAMDA", "LAMBDA").lower()
+        word = word.capitalize() if found[1] == "CAPITAL" else word
+    is_letter = word[0].lower() + word[1:] in greek_letters_set
+    return tex_greek_dictionary.get(word, "\\" + word if is_letter else None)
 
 
 def name_to_latex(name: str) -> str:
     """Write beta as a Greek letter, mu1 and sigma_beta with subscripts, and words upright."""
 
     def word(text: str) -> str:
-        if text in tex_greek_dictionary or text.lower() in greek_letters_set:
-            return tex_greek_dictionary.get(text, "\\" + text)
-        return text if len(text) == 1 or text.isdigit() else rf"\mathrm{{{text}}}"
+        return _greek(text) or (text if len(text) == 1 or text.isdigit() else rf"\mathrm{{{text}}}")
 
     head, *rest = re.findall(r"[^\W\d_]+|\d+", name) or ["?"]
+    if len(head) > 1 and not _greek(head) and any(map(str.isalpha, rest)):  # as in jump_rate
+        return r"\mathrm{" + r"\_".join([head, *rest]) + "}"
     return word(head) + (f"_{{{','.join(map(word, rest))}}}" if rest else "")
+
+
+def _noise_to_latex(name: str) -> str:
+    """Read Wb as W with a subscript, since a word after d would look like a product."""
+    return name_to_latex(re.sub(r"^([WBN])(?=[^\W\d_]$)", r"\1_", name))
 
 
 def _wrap(part: tuple[str, int], least: int) -> str:
@@ -80,7 +99,8 @@ def _visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     texts = [text for text, _ in args]
     if node.op in _FORMS:
         return _FORMS[node.op].format(*texts), _ATOM
-    return rf"\operatorname{{{node.op}}}\left({', '.join(texts)}\right)", _ATOM
+    function = rf"\{node.op}" if node.op in _OPERATORS else rf"\operatorname{{{node.op}}}"
+    return rf"{function}\left({', '.join(texts)}\right)", _ATOM
 
 
 def _latex(source: Formula) -> str:
@@ -98,35 +118,49 @@ def _term(source: Formula, differential: str, *, integral: bool = False) -> str:
     return rf" {sign} " + r"\int " * integral + rf"{text}\,{differential}"
 
 
-def _measure(name: str, jumps: Jumps) -> str:
-    symbol = rf"\widetilde{{{name_to_latex(name)}}}" if jumps.compensated else name_to_latex(name)
-    return f"{symbol}(dt, dz)" if jumps.mark or jumps.measure else f"d{symbol}"
+def _measure(name: str, jumps: Jumps, d: str) -> str:
+    letter, mark, subscript = _noise_to_latex(name).partition("_{")
+    symbol = (rf"\widetilde{{{letter}}}" if jumps.compensated else letter) + mark + subscript
+    return f"{symbol}({d}t, {d}z)" if jumps.mark or jumps.measure else d + symbol
 
 
 def _law(name: str, jumps: Jumps) -> str:
     law = jumps.mark or jumps.measure
-    parts = [] if jumps.rate is None else [rf"\text{{rate }} {_latex(jumps.rate)}"]
+    parts = [] if jumps.rate is None else [rf"\text{{jumps at rate }} {_latex(jumps.rate)}"]
     if law:
         given = [v for v in vars(law).values() if v is not None and not isinstance(v, bool)]
         listed = [
             f"[{', '.join(map(_latex, v))}]" if isinstance(v, tuple) else _latex(v) for v in given
         ]
         parts.append(rf"z \sim \operatorname{{{type(law).__name__}}}({', '.join(listed)})")
-    return rf"{name_to_latex(name)} &:\ " + r",\ ".join(parts)
+    return rf"{_noise_to_latex(name)} &:\ " + r",\ ".join(parts)
+
+
+def _printed_length(text: str) -> int:
+    return len(re.sub(r"\\(left|right|mathrm|frac|,)|[{}_^ ]|(?<=\\)[a-zA-Z]+", "", text))
+
+
+def _state_rows(model: Model, state: str) -> list[str]:
+    # An upright d tells differentials from a parameter of that name.
+    d = r"\mathrm{d}" if "d" in (*model.parameters, *model.derived, *model.states) else "d"
+    parts = [_term(model.drift[state], f"{d}t")]
+    for name, column in model.diffusion.items():
+        parts.append(_term(column.get(state, 0.0), d + _noise_to_latex(name)))
+    for name, jumps in model.jumps.items():
+        marked = bool(jumps.mark or jumps.measure)
+        parts.append(_term(jumps.effect.get(state, 0.0), _measure(name, jumps, d), integral=marked))
+    first, *others = [part for part in parts if part] or [" + 0"]
+    rows = [f"{d}{name_to_latex(state)} &= {'-' * first.startswith(' - ')}{first[3:]}"]
+    for part in others:
+        if _printed_length(rows[-1] + part) > _LINE_LENGTH:
+            rows.append(r"&\quad")
+        rows[-1] += part
+    return rows
 
 
 def equations_to_latex(model: Model) -> str:
     """Return an `aligned` block with the equations, then the names and laws that they use."""
-    rows = []
-    for state, drift in model.drift.items():
-        right = _term(drift, "dt")
-        for name, column in model.diffusion.items():
-            right += _term(column.get(state, 0.0), "d" + name_to_latex(name))
-        for name, jumps in model.jumps.items():
-            marked = bool(jumps.mark or jumps.measure)
-            right += _term(jumps.effect.get(state, 0.0), _measure(name, jumps), integral=marked)
-        right = right[3:] if right.startswith(" + ") else "-" + right[3:] if right else "0"
-        rows.append(f"d{name_to_latex(state)} &= {right}")
+    rows = [row for state in model.states for row in _state_rows(model, state)]
     defined: Mapping[str, Formula] = {k: v for k, v in model.params.items() if isinstance(v, str)}
     rows += [f"{name_to_latex(k)} &= {_latex(v)}" for k, v in {**model.derived, **defined}.items()]
     rows += [_law(name, jumps) for name, jumps in model.jumps.items()]

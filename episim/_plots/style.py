@@ -1,11 +1,17 @@
 """How figures look, said once for both the Bokeh and the matplotlib back end, and saving."""
 
+import base64
+import io
 import os
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import holoviews as hv
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
 
 from episim._errors import EpisimError
 from episim._files import check_destination, write_atomically
@@ -20,6 +26,9 @@ WIDTH, HEIGHT = 400, 260  # of the area inside the axes, in pixels
 FORMATS = (".png", ".svg", ".pdf", ".html")
 _DPI = 200
 _FONTS = {"title": 11, "labels": 10, "ticks": 9, "legend": 8}
+_BOKEH_LEGEND = {"border_line_alpha": 0, "margin": 0, "padding": 0, "spacing": 6}
+_BOKEH_LEGEND |= {"glyph_height": 12, "label_height": 12}
+_MATPLOTLIB_LEGEND = {"loc": "upper center", "frameon": False, "columnspacing": 1.2}
 
 
 def _load_back_ends() -> None:
@@ -74,7 +83,7 @@ def band(
     return styled(
         hv.Area((x, low, high), dims[0], [dims[1], "upper"], label=label),
         {"fill_color": colour, "fill_alpha": alpha, "line_alpha": 0},
-        {"facecolor": colour, "alpha": alpha, "linewidth": 0},
+        {"color": colour, "alpha": alpha, "linewidth": 0, "show_legend": True},
     )
 
 
@@ -98,13 +107,47 @@ def dots(
     )
 
 
-def _keep_text_plain(plot: Any, element: Any) -> None:
-    """Stop matplotlib from reading $...$ in names as mathematics."""
+def bars(edges: Any, heights: Any, label: str = "", *, dims: Sequence[Any]) -> hv.Histogram:
+    """Draw a histogram."""
+    return styled(
+        hv.Histogram((edges, heights), kdims=[dims[0]], vdims=[dims[1]], label=label),
+        {"fill_color": SKY, "line_color": "white", "line_width": 0.5},
+        {"color": SKY, "edgecolor": "white", "linewidth": 0.3, "show_legend": True},
+    )
+
+
+def mesh(
+    x: Any,
+    y: Any,
+    values: Any,
+    dims: Sequence[str],
+    limits: tuple[float, float],
+    label: str = "",
+    colours: str = SEQUENTIAL,
+) -> hv.QuadMesh:
+    """Colour the cells between the edges `x` and `y`, with a colour bar. NaN stays blank."""
+    # The darkest shades are left out, so that lines show on every cell.
+    span = np.linspace(0.12, 0.88, 127) if colours == DIVERGING else np.linspace(0.04, 0.8, 127)
+    shades = [to_hex(shade) for shade in colormaps[colours](span)]
+    shared = {"cmap": shades, "clim": limits, "colorbar": True, "clabel": label or dims[2]}
+    return styled(
+        hv.QuadMesh((x, y, values), list(dims[:2]), dims[2]),
+        shared | {"tools": ["hover"], "line_alpha": 0, "colorbar_opts": {"width": 12}},
+        shared | {"cbar_width": 0.04},
+    )
+
+
+def _finish_axes(plot: Any, element: Any) -> None:
+    """Do to matplotlib's axes what HoloViews has no option for."""
     axes = plot.handles["axis"]
     texts = [axes.title, axes.xaxis.label, axes.yaxis.label]
     texts += axes.get_legend().get_texts() if axes.get_legend() else []
     for text in texts:
-        text.set_parse_math(False)
+        text.set_parse_math(False)  # $...$ in a name is not mathematics
+    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+    if isinstance(plot.aspect, float):  # HoloViews gets it wrong if one axis is logarithmic
+        axes.set_aspect("auto")
+        axes.set_box_aspect(1 / plot.aspect)
 
 
 def _unmarked(text: str) -> str:
@@ -124,29 +167,66 @@ def frame(
     **options: Any,
 ) -> hv.Overlay:
     """Put layers on one pair of axes. `options` are those that both back ends know, as `logy`."""
-    # HoloViews fills in {fields} of a title.
-    texts = {"title": title.replace("{", "{{").replace("}", "}}")}
-    texts |= {"xlabel": xlabel, "ylabel": ylabel}
+    texts = {
+        "title": title.replace("{", "{{").replace("}", "}}"),  # HoloViews fills in {fields}
+        "xlabel": xlabel,
+        "ylabel": textwrap.fill(ylabel, max(height // 8, 16)),
+    }
     bokeh = {name: _unmarked(text) for name, text in texts.items()} | options
     bokeh |= {"frame_width": width, "frame_height": height}
     bokeh |= {"fontsize": {part: f"{size}pt" for part, size in _FONTS.items()}}
     matplotlib = texts | options | {"aspect": width / height, "fontsize": _FONTS}
+    matplotlib |= {"hooks": [_finish_axes], "fig_inches": width / 85}
+    longest = max(len(layer.label) for layer in layers)
+    key = {"show_legend": legend, "legend_cols": 3 if longest < 16 else 2 if longest < 36 else 1}
+    below = {"bbox_to_anchor": (0.5, -0.19 * HEIGHT / height)}
     # What the first layer says still holds after a user overlays something else.
-    first = styled(layers[0], bokeh, matplotlib | {"hooks": [_keep_text_plain]})
     return styled(
-        hv.Overlay([first, *layers[1:]]),
-        bokeh | {"show_legend": legend, "legend_position": "bottom", "legend_cols": 3},
-        matplotlib
-        | {"show_legend": legend, "hooks": [_keep_text_plain], "fig_inches": width / 65}
-        | {"legend_opts": {"framealpha": 0.85, "edgecolor": "none"}},
+        hv.Overlay([styled(layers[0], bokeh, matplotlib), *layers[1:]]),
+        bokeh | key | {"legend_position": "bottom", "legend_opts": _BOKEH_LEGEND},
+        matplotlib | key | {"legend_opts": _MATPLOTLIB_LEGEND | below},
     )
 
 
 def panels(frames: Sequence[Any], columns: int) -> hv.Layout:
     """Lay frames out in rows, each with axes of its own."""
+    layout = hv.Layout(frames).cols(columns)
+    has_colour_bar = bool(layout.traverse(specs=[hv.QuadMesh]))
     shared = {"shared_axes": False, "title": ""}
-    spacing = {"sublabel_format": "", "hspace": 0.3, "vspace": 0.4, "fig_inches": 4.5}
-    return styled(hv.Layout(frames).cols(columns), shared, shared | spacing)
+    spacing = {"hspace": 0.55 if has_colour_bar else 0.3, "vspace": 0.45, "fig_inches": 4.7}
+    return styled(layout, shared, shared | spacing | {"sublabel_format": ""})
+
+
+def rescaling(views: hv.HoloMap) -> hv.HoloMap:
+    """Let the axes follow the view that the widgets choose."""
+    for kind in {type(layer).__name__ for view in views for layer in view}:
+        for backend in ("bokeh", "matplotlib"):
+            views.opts({kind: {"framewise": True}}, backend=backend)
+    return views
+
+
+def to_image(figure: Any, kind: str = "png", dpi: int = _DPI) -> bytes:
+    """Draw a figure with matplotlib."""
+    drawn, file = hv.Store.renderers["matplotlib"].get_plot(figure).state, io.BytesIO()
+    drawn.savefig(file, format=kind, dpi=dpi, bbox_inches="tight")
+    return file.getvalue()
+
+
+def _offline_page(figure: Any, title: str) -> str:
+    from panel.io.resources import DIST_DIR
+
+    def embed(found: re.Match[str]) -> str:
+        if not (sheet := DIST_DIR / found[1]).is_file():
+            return found[0]
+        return f"data:text/css;base64,{base64.b64encode(sheet.read_bytes()).decode()}"
+
+    file = io.StringIO()
+    hv.save(figure, file, fmt="html", backend="bokeh", resources="inline", title=title)
+    # Even with inline resources, Panel links to its icons and style sheets.
+    page = re.sub(r'<link rel="[\w-]*icon"[^>]*>', "", file.getvalue())
+    return re.sub(
+        r"https://cdn\.holoviz\.org/panel/[\w.-]+/dist/(\w[\w/-]*\.css)[?=\w.]*", embed, page
+    )
 
 
 def save_figure(figure: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -180,14 +260,9 @@ def save_figure(figure: Any, path: str | os.PathLike[str], *, overwrite: bool = 
         )
     with write_atomically(target, overwrite) as draft:
         if suffix == ".html":
-            import panel as pn
-
-            view = pn.panel(figure, backend="bokeh")
-            with draft.open("w", encoding="utf-8") as file:
-                view.save(file, title="episim", resources="inline", embed=True, progress=False)
+            draft.write_text(_offline_page(figure, target.stem), encoding="utf-8")
         else:
-            drawn = hv.render(figure, backend="matplotlib")
-            drawn.savefig(draft, format=suffix[1:], dpi=_DPI, bbox_inches="tight")
+            draft.write_bytes(to_image(figure, suffix[1:]))
 
 
 save = save_figure

@@ -1,0 +1,123 @@
+"""Curves in the plane of two parameters: the exact threshold, and where theorems apply."""
+
+from typing import NamedTuple
+
+import contourpy
+import numpy as np
+import xarray as xr
+from matplotlib.ticker import LogLocator
+
+from episim._ensemble import provenance
+from episim._ensemble.sweep import Case, Sweep
+from episim._model.parts import EXTINCTION, PERSISTENCE
+from episim._theory.criteria import Assessment
+from episim._theory.invasion import case_exponent, make_precision
+
+_POINTS, _BISECTIONS = 41, 5
+
+
+class Scale(NamedTuple):
+    """One swept name's sorted values, and whether they are spaced like a logarithm."""
+
+    name: str
+    values: np.ndarray
+
+    @property
+    def is_log(self) -> bool:
+        """Whether the values are more even on a logarithmic axis, and span a decade."""
+        if self.values[0] <= 0 or self.values[-1] < 10 * self.values[0] or len(self.values) < 3:
+            return False
+        gaps = [np.diff(values) for values in (np.log(self.values), self.values)]
+        return bool(gaps[0].max() / gaps[0].min() < gaps[1].max() / gaps[1].min())
+
+    def at(self, share: np.ndarray) -> np.ndarray:
+        """Return the values at shares of the way from the first to the last."""
+        low, high = self.values[[0, -1]]
+        return low * (high / low) ** share if self.is_log else low + (high - low) * share
+
+    @property
+    def log_ticks(self) -> list[tuple[float, str]]:
+        """A few round values, with their labels, for a logarithmic axis."""
+        low, high = self.values[[0, -1]]
+        steps = (1, 2, 5) if high < 200 * low else (1,)
+        ticks = LogLocator(subs=steps, numticks=7).tick_values(low, high)
+        return [(tick, f"{tick:g}") for tick in ticks if 0.999 * low <= tick <= 1.001 * high]
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The borders of the cells around the values."""
+        values = np.log(self.values) if self.is_log else self.values
+        padded = np.pad(values, 1, "reflect", reflect_type="odd")
+        edges = (padded[1:] + padded[:-1]) / 2
+        return np.exp(edges) if self.is_log else edges
+
+
+class Region(NamedTuple):
+    """Where the published theorems conclude one outcome. Points are rows of (x, y)."""
+
+    outcome: str
+    is_flawed: bool
+    border: np.ndarray
+    inside: np.ndarray
+
+
+def contour(x: np.ndarray, y: np.ndarray, z: np.ndarray, level: float = 0) -> np.ndarray:
+    """Return the points at which z, along (y, x), has a level. NaN parts the pieces."""
+    pieces = contourpy.contour_generator(x, y, z, line_type="Separate").lines(level)
+    gap = np.full((1, 2), np.nan)
+    return np.concatenate([np.empty((0, 2)), *(np.vstack([p, gap]) for p in pieces)])
+
+
+class Plane:
+    """One model, with all its parameters fixed but two."""
+
+    def __init__(self, result: xr.Dataset, x: Scale, y: Scale) -> None:
+        self._sweep, self._x, self._y = provenance.read_sweep(result)[0], x, y
+        self.model = self._sweep.models[0]
+        self._steps = np.arange(_POINTS, dtype=float)
+        self._nodes = np.stack(np.meshgrid(self._steps, self._steps), axis=-1).reshape(-1, 2)
+
+    def _place(self, points: np.ndarray) -> np.ndarray:
+        """Turn positions on the grid of nodes into parameter values."""
+        shares = points / (_POINTS - 1)
+        return np.stack([self._x.at(shares[:, 0]), self._y.at(shares[:, 1])], axis=1)
+
+    def _case(self, points: np.ndarray) -> Case:
+        swept = {k: np.full(len(points), column[0]) for k, column in self._sweep.swept.items()}
+        swept[self._x.name], swept[self._y.name] = self._place(points).T
+        return Sweep((self.model,), swept).cases(need_initial=False, checked=False)[0]
+
+    def threshold(self) -> np.ndarray:
+        """Trace λ = 0 on a fine grid. The exponent must be known without simulation."""
+        found = case_exponent(self._case(self._nodes), "exact", make_precision())["exponent"]
+        return self._place(contour(self._steps, self._steps, found.reshape(_POINTS, _POINTS)))
+
+    def _border(self, outcome: str, inside: np.ndarray) -> np.ndarray:
+        points = contour(self._steps, self._steps, inside.reshape(_POINTS, _POINTS) * 1.0, 0.5)
+        real = ~np.isnan(points[:, 0])
+        if real.any():
+            # Each point lies between a node inside and one outside; bisection smooths the steps.
+            low, high = np.floor(points[real].round(6)), np.ceil(points[real].round(6))
+            at_low = inside[(low @ [1, _POINTS]).astype(int)]
+            for _ in range(_BISECTIONS):
+                middle = (low + high) / 2
+                said = Assessment(self._case(middle)).summary()["conclusion"]
+                same = ((said == outcome) == at_low)[:, None]
+                low, high = np.where(same, middle, low), np.where(same, high, middle)
+            points[real] = (low + high) / 2
+        return self._place(points)
+
+    def regions(self) -> list[Region]:
+        """Return the region of each outcome that the published theorems conclude anywhere."""
+        said = Assessment(self._case(self._nodes)).summary()
+        sparse = (self._nodes % 4 == 2).all(axis=1)
+        return [
+            Region(
+                outcome,
+                bool((said["flawed"] & inside).any()),
+                self._border(outcome, inside),
+                self._place(self._nodes[inside & sparse]),
+            )
+            for outcome in (EXTINCTION, PERSISTENCE)
+            if (inside := said["conclusion"] == outcome).any()
+        ]

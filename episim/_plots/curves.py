@@ -1,0 +1,201 @@
+"""Figures along time."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import betaincinv
+
+from episim._diagnostics import paths, persistence
+from episim._diagnostics.extinction import default_threshold, extinction, log_infected
+from episim._diagnostics.paths import Variable
+from episim._diagnostics.summary import with_error
+from episim._errors import EpisimError
+from episim._model import fields
+from episim._plots import facets, reduction, references, style
+from episim._plots.facets import Facet, Panel
+
+MAX_SAMPLES = 100
+_SPREADS = ((0.9, 0.16), (0.5, 0.36))  # the share of paths in a band, and its opacity
+_LEVELS = [0.5, *((1 + side * share) / 2 for share, _ in _SPREADS for side in (-1, 1))]
+
+
+def _split(ds: xr.Dataset) -> list[Facet]:
+    found = facets.split(ds)
+    if ds.sizes.get("time", 0) < 2:
+        raise EpisimError(
+            "This figure needs a simulation with two or more saved times. Select a slice of "
+            "times, or draw histogram()."
+        )
+    paths.window_start(ds, 0)
+    return found
+
+
+def _reduce(ensembles: Sequence[xr.DataArray], samples: int) -> list[xr.Dataset]:
+    """Compute the quantiles and the first paths of each ensemble, in one pass over the chunks."""
+    count = fields.whole(samples, "samples", 0, MAX_SAMPLES)
+    lazy = {}
+    for k, values in enumerate(map(reduction.thin_times, ensembles)):
+        lazy[f"quantiles {k}"] = reduction.quantiles(values, _LEVELS)
+        lazy[f"samples {k}"] = reduction.first_seeds(values, max(count, 1))
+    done = xr.Dataset(lazy).compute().transpose(..., "time").isel(sample=slice(count))
+    seeds = ensembles[0].sizes["seed"]
+    return [
+        xr.Dataset({n: done[f"{n} {k}"] for n in ("quantiles", "samples")}, attrs={"seeds": seeds})
+        for k in range(len(ensembles))
+    ]
+
+
+def _fan(reduced: xr.Dataset, x: np.ndarray, dims: Sequence[str]) -> list[Any]:
+    """Draw one facet's bands, sample paths and median."""
+    reduced = reduced.where(np.isfinite(reduced))
+    median, *ends = reduced["quantiles"].values
+    if reduced.attrs["seeds"] == 1:
+        return [style.line(x, median, "path", dims=dims)]
+    layers = [
+        style.band(x, low, high, f"{share:.0%} of paths", alpha=alpha, dims=dims)
+        for (share, alpha), low, high in zip(_SPREADS, ends[::2], ends[1::2], strict=True)
+    ]
+    if count := reduced.sizes["sample"]:
+        # One curve, broken between paths, is far quicker to draw than several.
+        xs = np.tile(np.append(x, x[-1]), count)
+        ys = np.pad(reduced["samples"].values, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
+        drawn = style.line(xs, ys, "sample paths", style.GREY, width=0.6, alpha=0.4, dims=dims)
+        layers.insert(1, drawn)  # beneath the inner band, which rough paths would hide
+    return [*layers, style.line(x, median, "median", dims=dims)]
+
+
+def _is_empty(reduced: xr.Dataset) -> bool:
+    return bool(reduced["quantiles"].isnull().all())
+
+
+def path_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> list[Panel]:
+    """Draw the ensemble beside the noise-free solution."""
+    found, variables = _split(ds), facets.chosen_variables(ds, variables)
+    ds = reduction.thin_times(ds)
+    reduced = _reduce([facets.finished_paths(ds, variable) for variable in variables], samples)
+    solution, panels = references.noise_free(ds), []
+    for facet in found:
+        x, along, xlabel = facets.time_axis(ds, facet.model)
+        for variable, ensemble in zip(variables, map(facet.of, reduced), strict=True):
+            if _is_empty(ensemble):
+                continue
+            dims = along, facets.short_name(facet.model, variable)
+            layers, states = _fan(ensemble, x, dims), paths.summed_states(facet.model, variable)
+            if set(states) <= solution.keys():
+                y = sum(facet.of(solution[state]).values for state in states)
+                label = "noise-free, mean regime" if facet.model.regimes else "noise-free"
+                if np.isfinite(y).any():
+                    layers.append(
+                        style.line(x, y, label, style.VERMILION, dash="dashed", dims=dims)
+                    )
+            ylabel = facets.variable_label(ds, facet.model, variable)
+            panels.append(Panel(facet, layers, xlabel, ylabel, dims[1]))
+    return panels
+
+
+def comparison_panels(runs: Mapping[str, xr.Dataset], states: Sequence[str]) -> list[Panel]:
+    """Draw the medians and quartiles of several runs of one model together, a panel a state."""
+    reduced = {
+        label: _reduce([facets.finished_paths(ds, state) for state in states], 0)
+        for label, ds in runs.items()
+    }
+    first, panels = next(iter(runs.values())), []
+    facet = _split(first)[0]._replace(title="median and quartiles")
+    for k, state in enumerate(states):
+        looks = zip(cycle(style.PALETTE), cycle(["solid", "dashed", "dashdot", "dotted"]))
+        bands, lines = [], []
+        for (label, ensembles), (colour, dash) in zip(reduced.items(), looks, strict=False):
+            x, along, xlabel = facets.time_axis(ensembles[k], facet.model)
+            median, *_, low, high = facet.of(ensembles[k])["quantiles"].values
+            bands.append(style.band(x, low, high, "", colour, dims=(along, state)))
+            lines.append(style.line(x, median, label, colour, dash=dash, dims=(along, state)))
+        ylabel = facets.variable_label(first, facet.model, state)
+        panels.append(Panel(facet, bands + lines, xlabel, ylabel, state))
+    return panels
+
+
+def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> list[Panel]:
+    """Draw the running means between the published bounds on their limit."""
+    found, variables = _split(ds), facets.chosen_variables(ds, variables)
+    whole = ds if "seed" in ds.dims else ds.expand_dims("seed")
+    reduced = _reduce([persistence.running_mean(whole, v) for v in variables], samples)
+    bounds = [persistence.published_bounds(ds, variable) for variable in variables]
+    looks = {"lower": (style.GREEN, "dashed"), "upper": (style.VERMILION, "dashdot")}
+    panels = []
+    for facet in found:
+        x, along, xlabel = facets.time_axis(reduced[0], facet.model)
+        for variable, ensemble, limits in zip(variables, reduced, bounds, strict=True):
+            if _is_empty(facet.of(ensemble)):
+                continue
+            name = facets.short_name(facet.model, variable)
+            dims = along, f"running mean of {name}"
+            layers = _fan(facet.of(ensemble), x, dims)
+            for side, (colour, dash) in looks.items():
+                if np.isfinite(bound := facet.of(limits)[f"{side}_bound"].item()):
+                    label = f"published {side} bound"
+                    layers.append(
+                        style.line(x[[0, -1]], [bound] * 2, label, colour, dash=dash, dims=dims)
+                    )
+            panels.append(Panel(facet, layers, xlabel, dims[1], name))
+    return panels
+
+
+def log_prevalence_panels(ds: xr.Dataset, samples: int) -> list[Panel]:
+    """Draw log_infected beside a line whose slope is the invasion exponent."""
+    found = _split(ds)
+    (reduced,) = _reduce([log_infected(ds).where(paths.finished(ds))], samples)
+    rates, time, panels = references.exponent(ds).compute(), reduced["time"].values, []
+    for facet in found:
+        if _is_empty(ensemble := facet.of(reduced)):
+            continue
+        x, along, xlabel = facets.time_axis(reduced, facet.model)
+        dims, name = (along, "log_infected"), facets.short_name(facet.model, None)
+        layers, note = _fan(ensemble, x, dims), ""
+        rate, error = (facet.of(rates)[key].item() for key in ("exponent", "stderr"))
+        levels = ensemble["quantiles"].values
+        if np.isfinite(rate) and np.isfinite(levels[0, 0]):
+            # Growth ends where the infection is no longer rare, so the line stops near the paths.
+            low, high = levels[np.isfinite(levels)].min(), levels[np.isfinite(levels)].max()
+            y = levels[0, 0] + rate * (time - time[0])
+            y = np.where((y <= high + 0.1 * (high - low)) & (y >= 2 * low - high), y, np.nan)
+            label = "slope λ, the exact growth rate"
+            layers.append(style.line(x, y, label, style.VERMILION, dash="dashed", dims=dims))
+            value = with_error(rate, error).replace("+/-", "±") if error else f"{rate:.3g}"
+            note = f"λ = {value} {facets.per_time(facet.model)}"
+        panels.append(Panel(facet, layers, xlabel, f"ln({name})", note=note))
+    return panels
+
+
+def survival_panels(ds: xr.Dataset, threshold: float | None) -> list[Panel]:
+    """Draw the share of paths that have not fallen below a threshold for good."""
+    found = _split(ds)
+    ended = extinction(ds, threshold=threshold)[["survival", "seeds_used"]]
+    ended = reduction.thin_times(ended.compute())
+    level = default_threshold(ds) if threshold is None else xr.DataArray(threshold)
+    panels = []
+    for facet in found:
+        share, count = facet.of(ended)["survival"].values, facet.of(ended)["seeds_used"].item()
+        if not count:
+            continue
+        x, along, xlabel = facets.time_axis(ended, facet.model)
+        dims, alive = (along, "survival"), (share * count).round()
+        # Clopper and Pearson's interval
+        low = np.where(alive > 0, betaincinv(alive, count - alive + 1, 0.025), 0)
+        high = np.where(alive < count, betaincinv(alive + 1, count - alive, 0.975), 1)
+        layers = [
+            style.band(
+                np.repeat(x, 2)[1:],
+                *np.repeat([low, high], 2, 1)[:, :-1],
+                "95% interval",
+                dims=dims,
+            ),
+            style.line(x, share, "surviving", steps=True, dims=dims),
+        ]
+        name = facets.short_name(facet.model, None)
+        note = f"ended: {name} stays below {facet.of(level).item():.3g}"
+        limits = {"ylim": (-0.03, 1.03)}
+        panels.append(Panel(facet, layers, xlabel, "share of paths not ended", "", note, limits))
+    return panels

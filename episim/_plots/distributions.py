@@ -1,0 +1,174 @@
+"""Histograms of one variable or of two.
+
+Each panel gets bins of its own from a bounded sample, since the models and parameter sets of one
+run may differ by hundreds of orders of magnitude.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from episim._diagnostics import paths
+from episim._diagnostics.paths import Variable
+from episim._ensemble.graph import COUNTERS
+from episim._errors import EpisimError
+from episim._model import fields
+from episim._plots import facets, reduction, references, style
+from episim._plots.facets import Facet, Panel
+
+MAX_VALUES, MAX_VALUES_IN_PANEL, MAX_BINS = 4_000_000, 1_000_000, 1000
+_TAIL = 0.001  # the share of values that a long tail may leave beyond the bins
+
+
+class _Axis(NamedTuple):
+    """The values of one variable in one panel, as they are drawn."""
+
+    values: np.ndarray
+    edges: np.ndarray
+    is_log: bool
+    name: str
+    label: str
+
+
+def _needs_log(values: np.ndarray) -> bool:
+    """Tell whether even bins would crowd much of the mass into the first."""
+    low, fifth, top = np.quantile(values, [0, 0.2, 1 - _TAIL])
+    return bool(low >= 0 and fifth <= top / 50)
+
+
+def _edges(values: np.ndarray, bins: int) -> np.ndarray:
+    least, low, high, greatest = np.quantile(values, [0, _TAIL, 1 - _TAIL, 1])
+    reach = (high - low) / 10
+    low, high = max(least, low - reach), min(greatest, high + reach)
+    if high - low <= 1e-9 * abs(high):  # a deterministic model at rest
+        low, high = np.array([-1, 1.01]) * (abs(high) / 100 or 0.5) + high
+    return np.linspace(low, high, bins + 1)
+
+
+class _Sample:
+    """Values of some variables from the window, taken at the same seeds and times."""
+
+    def __init__(
+        self, ds: xr.Dataset, variables: Sequence[Variable], burn_in: float | None
+    ) -> None:
+        self.facets = facets.split(ds)
+        if "time" not in ds.coords:
+            raise EpisimError("This figure needs a simulation. Draw it from es.simulate(...).")
+        if "time" not in ds.dims:
+            counters = {name: ds[name].variable for name in COUNTERS if name in ds}
+            ds = ds.expand_dims("time").assign(counters)
+        self.ds = ds = ds.isel(time=slice(paths.window_start(ds, burn_in, least=1), None))
+        most = min(MAX_VALUES // len(self.facets), MAX_VALUES_IN_PANEL)
+        wanted = [*variables, *["log_infected"] * ("log_infected" in ds)]
+        lazy = {f"values {k}": facets.finished_paths(ds, v) for k, v in enumerate(wanted)}
+        pooled = xr.Dataset({k: reduction.pool(v, most) for k, v in lazy.items()}).compute()
+        self._variables, self._values = variables, list(pooled.values())
+
+        time = ds["time"].values
+        shape = min(pooled.sizes["seed"], most), len(time)
+        index = xr.DataArray(np.broadcast_to(np.arange(shape[1]), shape), dims=("seed", "time"))
+        drawn = reduction.pool(index.assign_coords(time=time), most).values.ravel()
+        self.times = time[drawn]
+        self.weights = (np.gradient(time) if len(time) > 1 else np.ones(1))[drawn]
+        self.window = f"t = {time[0]:g}" + f" to {time[-1]:g}" * (len(time) > 1)
+
+    def axis(self, facet: Facet, k: int, bins: int, log: bool | None) -> _Axis | None:
+        """Choose the scale and the bins of variable `k`, if the facet has any values of it."""
+        model, variable = facet.model, self._variables[k]
+        values = facet.of(self._values[k]).values.ravel()
+        if not np.isfinite(values).any():
+            return None
+        name, label = (
+            facets.short_name(model, variable),
+            facets.variable_label(self.ds, model, variable),
+        )
+        if log or (log is None and _needs_log(values[np.isfinite(values)])):
+            with np.errstate(divide="ignore"):
+                logs = np.log10(np.maximum(values, 0))
+            is_infected = set(paths.summed_states(model, variable)) == set(model.infected)
+            if is_infected and "log_infected" in self.ds:  # it goes on where the states underflow
+                logs = facet.of(self._values[-1]).values.ravel() / math.log(10)
+            if np.isfinite(logs).any():
+                name = f"log₁₀({name})"
+                return _Axis(logs, _edges(logs[np.isfinite(logs)], bins), True, name, name)
+        return _Axis(values, _edges(values[np.isfinite(values)], bins), False, name, label)
+
+    def note(self, *axes: _Axis) -> str:
+        """Say which times were pooled, and what the bins hide."""
+        parts, late = [self.window], self.times > np.median(self.times)
+        for axis in axes:
+            finite = np.isfinite(axis.values)
+            halves = [axis.values[finite & half] for half in (late, ~late)]
+            if all(map(len, halves)):
+                shift = abs(np.median(halves[0]) - np.median(halves[1]))
+                spread = np.ptp(np.quantile(axis.values[finite], [0.25, 0.75]))
+                parts += ["still moving"] * bool(shift > spread / 2 + 1e-3 * np.ptp(axis.edges))
+        counted = ~np.isnan(axes[0].values)
+        if zeros := np.any([axis.values[counted] == -np.inf for axis in axes], axis=0).mean():
+            parts.append(f"{100 * zeros:.2g}% at 0 or below")
+        return ", ".join(dict.fromkeys(parts))
+
+
+def _exact_curve(ds: xr.Dataset, variable: Variable, axis: _Axis) -> list[object]:
+    x = np.linspace(axis.edges[0], axis.edges[-1], 301)[1:-1]
+    states = 10**x if axis.is_log else x
+    density = references.exact_density(ds, variable, states)
+    density = density * states * math.log(10) if axis.is_log else density
+    if not np.isfinite(density).any():
+        return []
+    return [style.line(x, density, "exact density", style.VERMILION, dims=(axis.name, "density"))]
+
+
+def histogram_panels(
+    ds: xr.Dataset,
+    variables: Sequence[Variable],
+    bins: int,
+    log: bool | None,
+    burn_in: float | None,
+) -> list[Panel]:
+    """Draw the density of each variable, with the exact one where it is known."""
+    bins, variables = (
+        fields.whole(bins, "bins", 1, MAX_BINS),
+        facets.chosen_variables(ds, variables),
+    )
+    sample, panels = _Sample(ds, variables, burn_in), []
+    for facet in sample.facets:
+        for k, variable in enumerate(variables):
+            if (axis := sample.axis(facet, k, bins, log)) is None:
+                continue
+            counted = ~np.isnan(axis.values)
+            weights = sample.weights[counted] / sample.weights[counted].sum()
+            mass, _ = np.histogram(axis.values[counted], axis.edges, weights=weights)
+            density, dims = mass / np.diff(axis.edges), (axis.name, "density")
+            exact = _exact_curve(facet.of(ds), variable, axis)
+            layers = [style.bars(axis.edges, density, "simulated" * len(exact), dims=dims), *exact]
+            ylabel = "density per decade" if axis.is_log else "density"
+            name = facets.short_name(facet.model, variable)
+            panels.append(Panel(facet, layers, axis.label, ylabel, name, sample.note(axis)))
+    return panels
+
+
+def joint_panels(
+    ds: xr.Dataset, x: Variable, y: Variable, bins: int, log: bool | None, burn_in: float | None
+) -> list[Panel]:
+    """Draw the joint density of two variables."""
+    bins = fields.whole(bins, "bins", 2, MAX_BINS)
+    if x == y:
+        raise EpisimError(f"Both axes are {x!r}. Give two different variables.")
+    sample, panels = _Sample(ds, [x, y], burn_in), []
+    for facet in sample.facets:
+        across, up = (sample.axis(facet, k, bins, log) for k in range(2))
+        if across is None or up is None or across.name == up.name:
+            continue
+        counted = ~np.isnan(across.values + up.values)
+        weights = sample.weights[counted] / sample.weights[counted].sum()
+        pairs, edges = (up.values[counted], across.values[counted]), (up.edges, across.edges)
+        density = np.histogram2d(*pairs, edges, weights=weights)[0] / np.outer(*map(np.diff, edges))
+        dims = across.name, up.name, "density"
+        limits = 0, density.max() or 1
+        mesh = style.mesh(across.edges, up.edges, np.where(density, density, np.nan), dims, limits)
+        panels.append(Panel(facet, [mesh], across.label, up.label, note=sample.note(across, up)))
+    return panels

@@ -1,0 +1,182 @@
+"""One panel or widget setting for each model and parameter set, and the names on them."""
+
+import json
+import math
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import holoviews as hv
+import numpy as np
+import xarray as xr
+
+from episim._diagnostics import paths
+from episim._diagnostics.paths import Variable
+from episim._ensemble import provenance
+from episim._errors import EpisimError
+from episim._model.model import Model
+from episim._plots import style
+
+MAX_PANELS, MAX_VIEWS = 12, 200
+_TITLE_WIDTH, _LABEL_WIDTH = 44, 52  # in characters
+
+
+class Facet(NamedTuple):
+    """One model at one parameter set."""
+
+    index: dict[str, int]
+    model: Model
+    keys: dict[str, Any]  # the model's name and the swept values
+    title: str
+
+    def of(self, result: Any) -> Any:
+        """Select this facet from a result."""
+        return result.isel(self.index, missing_dims="ignore")
+
+
+class Panel(NamedTuple):
+    """What goes on one pair of axes."""
+
+    facet: Facet
+    layers: list[Any]
+    xlabel: str
+    ylabel: str
+    variable: str = ""
+    note: str = ""  # the second line of the title
+    options: Mapping[str, Any] = {}
+
+
+def split(ds: xr.Dataset, within: Iterable[str] = ("seed", "time")) -> list[Facet]:
+    """Return a facet for each position along the dimensions that are not drawn `within` one."""
+    provenance.read_models(ds)
+    for dim in (dim for dim, size in ds.sizes.items() if not size):
+        raise EpisimError(f"The selection along {dim} is empty. Select something.")
+    widest = max((array.dims for array in ds.values()), key=len, default=())
+    sizes = {str(dim): ds.sizes[dim] for dim in widest if dim not in within}
+    if (count := math.prod(sizes.values())) > MAX_VIEWS:
+        raise EpisimError(
+            f"This would draw {count:,} models and parameter sets, and the limit is {MAX_VIEWS}. "
+            "Choose some with ds.epi.sel(...), or draw ds.epi.plot.phase_diagram()."
+        )
+    swept = [k for k in json.loads(ds.attrs.get(provenance.SWEPT_KEY, "[]")) if k in ds.coords]
+    extra = [
+        k for k, n in sizes.items() if n > 1 and k not in ("model", *["parameter"] * any(swept))
+    ]
+    names = [name for name in dict.fromkeys([*swept, *extra]) if name not in within]
+    labels = ds.coords.to_dataset().assign_attrs(ds.attrs)
+    facets = []
+    for position in np.ndindex(*sizes.values()):
+        index = dict(zip(sizes, position, strict=True))
+        here = labels.isel(index, missing_dims="ignore")
+        (model,) = provenance.read_models(here)
+        values = {k: here[k].item() if k in here.coords else index[k] for k in names}
+        parts = [
+            f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items()
+        ]
+        if sizes.get("model", 1) > 1 or not parts:
+            parts.insert(0, model.name)
+        if not values and "example" in ds.attrs:
+            parts.append(f"example {ds.attrs['example']}")
+        facets.append(Facet(index, model, {"model": model.name} | values, ", ".join(parts)))
+    return facets
+
+
+def chosen_variables(ds: xr.Dataset, given: Sequence[Variable]) -> Sequence[Variable]:
+    """Default to the infected total, or where there is none, to each state."""
+    models = provenance.read_models(ds)
+    if given or any(paths.summed_states(model, None) for model in models):
+        return given or [None]
+    return list(dict.fromkeys(state for model in models for state in model.states if state in ds))
+
+
+def finished_paths(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
+    """Return a variable's paths, with NaN for those that failed."""
+    return paths.series(ds, variable).where(paths.finished(ds))
+
+
+def short_name(model: Model, variable: Variable) -> str:
+    """Name a variable as one model knows it."""
+    if variable == paths.POPULATION:
+        return paths.POPULATION
+    states = paths.summed_states(model, variable)
+    return " + ".join(states) if len(states) < 5 else "infected" if variable is None else "total"
+
+
+def describe(name: str, meaning: str = "", units: str | None = None) -> str:
+    """Write an axis label."""
+    text = name if meaning in ("", name) else f"{name}: {meaning}"
+    text = text if len(text) <= _LABEL_WIDTH else name
+    return f"{text} ({units})" if units else text
+
+
+def variable_label(ds: xr.Dataset, model: Model, variable: Variable) -> str:
+    """Label the axis of a variable with its name, its meaning and its `units` attribute."""
+    name = short_name(model, variable)
+    units = {ds[k].attrs.get("units") for k in paths.summed_states(model, variable) if k in ds}
+    meaning = model.descriptions.get(name, "infected" if variable is None and "+" in name else "")
+    return describe(name, meaning, units.pop() if len(units) == 1 else None)
+
+
+def time_axis(result: xr.Dataset | xr.DataArray, model: Model) -> tuple[np.ndarray, str, str]:
+    """Return the values, the name and the label of the horizontal axis; dates if there are any."""
+    if "date" in result.coords and result["date"].dims == ("time",):
+        return result["date"].values, "date", "date"
+    unit = result["time"].attrs.get("units", model.time_unit)
+    return result["time"].values, "time", describe("time", units=unit and f"{unit}s")
+
+
+def per_time(model: Model) -> str:
+    """Return the unit of a rate."""
+    return f"per {model.time_unit or 'unit of time'}"
+
+
+def draw(panel: Panel, legend: bool = True) -> hv.Overlay:
+    """Put a panel on its axes."""
+    lines = [*textwrap.wrap(panel.facet.title, _TITLE_WIDTH, max_lines=2), panel.note]
+    return style.frame(
+        panel.layers,
+        title="\n".join(filter(None, lines)),
+        xlabel=panel.xlabel,
+        ylabel=panel.ylabel,
+        legend=legend,
+        **panel.options,
+    )
+
+
+def _side_by_side(panels: Sequence[Panel]) -> hv.Layout:
+    # A legend is left out if a later panel has all its entries.
+    entries = [{layer.label for layer in panel.layers} - {""} for panel in panels]
+    frames = [
+        draw(panel, not any(entries[k] <= later for later in entries[k + 1 :]))
+        for k, panel in enumerate(panels)
+    ]
+    run = sum(panel.facet.index == panels[0].facet.index for panel in panels)
+    if run == 1:
+        run = sum(panel.facet.model is panels[0].facet.model for panel in panels)
+    return style.panels(frames, 2 if run in (2, 4) or len(panels) == 4 else 3)
+
+
+def _with_widgets(panels: Sequence[Panel]) -> hv.HoloMap:
+    keys = [panel.facet.keys | {"variable": panel.variable} for panel in panels]
+    choices = {name: list(dict.fromkeys(key[name] for key in keys)) for name in keys[0]}
+    choices = {name: values for name, values in choices.items() if len(values) > 1}
+    if math.prod(map(len, choices.values())) != len(panels):  # some settings would show nothing
+        texts = [f"{k + 1}: {p.facet.title}, {p.variable}" for k, p in enumerate(panels)]
+        keys, choices = [{"view": text} for text in texts], {"view": texts}
+    views = [(tuple(key[k] for k in choices), draw(p)) for key, p in zip(keys, panels, strict=True)]
+    dims = [hv.Dimension(name, values=values) for name, values in choices.items()]
+    return style.rescaling(hv.HoloMap(views, kdims=dims, sort=False))
+
+
+def arrange(panels: Sequence[Panel], widgets: bool | None) -> Any:
+    """Return one frame, frames side by side, or widgets that choose among them."""
+    if not panels:
+        raise EpisimError(
+            "There is nothing to draw: every path failed, or these models lack the variable. "
+            "Look at ds['failed'], or choose another variable."
+        )
+    if len(panels) == 1:
+        return draw(panels[0])
+    if widgets is None:
+        widgets = len(panels) > MAX_PANELS
+    return _with_widgets(panels) if widgets else _side_by_side(panels)

@@ -1,0 +1,191 @@
+"""``ds.epi.plot``."""
+
+from typing import Any
+
+import xarray as xr
+
+from episim._diagnostics.paths import Variable
+from episim._plots import curves, distributions, phase
+from episim._plots.facets import arrange
+
+
+class Plots:
+    """Figures of a simulation, as HoloViews objects.
+
+    A variable is a state, a list of states to add up, or "population". By default it is the
+    infected total, or each state if no model names infected ones. Lazy data is simulated once for
+    each figure, and failed paths are left out.
+
+    One model, parameter set and variable give an Overlay. Up to 12 give a Layout of panels, and
+    more a HoloMap with widgets; ``widgets=True`` or ``False`` overrules that. A figure holds at
+    most 200 combinations of model and parameter set.
+    """
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def paths(self, *variables: Variable, samples: int = 3, widgets: bool | None = None) -> Any:
+        """Draw sample paths, the median and quantile bands, beside the noise-free solution.
+
+        Parameters
+        ----------
+        *variables : str or list of str
+            One panel for each.
+        samples : int, default 3
+            How many of the first paths to draw, up to 100.
+        widgets : bool, optional
+            Choose among the panels with widgets.
+
+        Examples
+        --------
+        >>> len(es.simulate("sir_levy", t_end=50).epi.plot.paths("S", "I", "R"))
+        3
+        """
+        return arrange(curves.path_panels(self._ds, variables, samples), widgets)
+
+    def running_mean(
+        self, *variables: Variable, samples: int = 3, widgets: bool | None = None
+    ) -> Any:
+        """Draw (1/t)∫₀ᵗ x ds, with the published bounds on its limit where a theorem applies.
+
+        Parameters
+        ----------
+        *variables, samples, widgets
+            As for `paths`.
+
+        Examples
+        --------
+        >>> [layer.label for layer in es.simulate("sis_levy").epi.plot.running_mean()][-2:]
+        ['published lower bound', 'published upper bound']
+        """
+        return arrange(curves.running_mean_panels(self._ds, variables, samples), widgets)
+
+    def histogram(
+        self,
+        *variables: Variable,
+        bins: int = 50,
+        log: bool | None = None,
+        burn_in: float | None = None,
+        widgets: bool | None = None,
+    ) -> Any:
+        """Draw the stationary histogram, with the exact density of a one-state diffusion.
+
+        A panel counts at most a million values, spread evenly over the seeds and the window.
+
+        Parameters
+        ----------
+        *variables, widgets
+            As for `paths`.
+        bins : int, default 50
+            The number of bins, up to 1000.
+        log : bool, optional
+            Count log₁₀ x. By default it is done where a fifth of the values lie near zero.
+        burn_in : float, optional
+            The start of the window; by default half the horizon.
+
+        Examples
+        --------
+        >>> [layer.label for layer in es.simulate("sis_gray").epi.plot.histogram()]
+        ['simulated', 'exact density']
+        """
+        panels = distributions.histogram_panels(self._ds, variables, bins, log, burn_in)
+        return arrange(panels, widgets)
+
+    def joint(
+        self,
+        x: Variable,
+        y: Variable = None,
+        *,
+        bins: int = 50,
+        log: bool | None = None,
+        burn_in: float | None = None,
+        widgets: bool | None = None,
+    ) -> Any:
+        """Draw the joint histogram of two variables.
+
+        Parameters
+        ----------
+        x, y : str or list of str
+            The variables; `y` is by default the infected total.
+        bins, log, burn_in, widgets
+            As for `histogram`. The scale is chosen for each axis by itself.
+
+        Examples
+        --------
+        >>> es.simulate("sir_levy").epi.plot.joint("S", "I").get(0).kdims
+        [Dimension('S'), Dimension('I')]
+        """
+        return arrange(distributions.joint_panels(self._ds, x, y, bins, log, burn_in), widgets)
+
+    def log_prevalence(self, *, samples: int = 3, widgets: bool | None = None) -> Any:
+        """Draw `log_infected`, beside a line whose slope is the invasion exponent λ.
+
+        While the infection is rare, the paths run parallel to the line.
+
+        Parameters
+        ----------
+        samples, widgets
+            As for `paths`.
+
+        Examples
+        --------
+        >>> figure = es.simulate("sis_levy", example="extinction").epi.plot.log_prevalence()
+        >>> [layer.label for layer in figure][-1]
+        'slope λ, the exact growth rate'
+        """
+        return arrange(curves.log_prevalence_panels(self._ds, samples), widgets)
+
+    def survival(self, *, threshold: float | None = None, widgets: bool | None = None) -> Any:
+        """Draw the share of paths that have not yet fallen below a threshold for good.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            By default a millionth of the initial infected total.
+        widgets
+            As for `paths`.
+
+        Examples
+        --------
+        >>> figure = es.simulate("sis_levy", example="extinction").epi.plot.survival()
+        >>> figure.Curve.Surviving["survival"][[0, -1]]
+        array([1., 0.])
+        """
+        return arrange(curves.survival_panels(self._ds, threshold), widgets)
+
+    def phase_diagram(
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        *,
+        show: str | None = None,
+        variable: Variable = None,
+        burn_in: float | None = None,
+        widgets: bool | None = None,
+    ) -> Any:
+        """Colour the plane of two swept parameters, with the threshold and the criteria on it.
+
+        It works on a simulation and on the result of `invasion_exponent`. The solid line is λ = 0.
+        Triangles fill the regions where the published theorems conclude extinction (pointing
+        down) or persistence (pointing up).
+
+        Parameters
+        ----------
+        x, y : str, optional
+            Swept names; by default the first two. Any others become panels.
+        show : {"mean", "probability", "growth_rate", "exponent"}, optional
+            The long-run mean of `variable`, which is the default for a simulation; the share of
+            paths that ended; their growth rate; or the invasion exponent.
+        variable : str or list of str, optional
+            By default the infected total.
+        burn_in, widgets
+            As for `histogram`.
+
+        Examples
+        --------
+        >>> sweep = {"beta": [0.4, 0.8, 1.2, 1.6], "sigma_beta": [0.0, 0.5, 1.0]}
+        >>> figure = es.invasion_exponent("sis_levy", params=sweep).epi.plot.phase_diagram()
+        >>> [layer.label for layer in figure if layer.label]
+        ['published: extinction', 'published: persistence', 'exact threshold, λ = 0']
+        """
+        return arrange(phase.phase_panels(self._ds, x, y, show, variable, burn_in), widgets)

@@ -1,0 +1,137 @@
+"""The phase diagram."""
+
+import contextlib
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episim._diagnostics.extinction import extinction
+from episim._diagnostics.paths import Variable
+from episim._diagnostics.persistence import persistence_in_mean
+from episim._ensemble import provenance
+from episim._ensemble.selection import to_grid
+from episim._errors import EpisimError, unknown
+from episim._model.parts import EXTINCTION, PERSISTENCE
+from episim._plots import facets, references, style
+from episim._plots.boundaries import Plane, Scale, contour
+from episim._plots.facets import Facet, Panel
+
+SHOWN = ("mean", "probability", "growth_rate", "exponent")
+_LOOKS = {EXTINCTION: (style.GREEN, "dashed", "v"), PERSISTENCE: (style.VERMILION, "dashdot", "^")}
+
+
+def varying_names(ds: xr.Dataset) -> list[str]:
+    """Return the swept names that still have several values."""
+    swept = json.loads(ds.attrs.get(provenance.SWEPT_KEY, "[]"))
+    return [name for name in swept if name in ds.coords and len(np.unique(ds[name])) > 1]
+
+
+def _choose_axes(ds: xr.Dataset, x: str | None, y: str | None) -> tuple[str, str]:
+    names = varying_names(ds)
+    if len(names) < 2:
+        raise EpisimError(
+            f"A phase diagram needs two swept parameters, and this result has {len(names)}. "
+            'Sweep two, as in params={"beta": [...], "gamma": [...]}.'
+        )
+    for name in (name for name in (x, y) if name is not None and name not in names):
+        raise unknown("swept name", name, names)
+    if x is not None and x == y:
+        raise EpisimError(f"Both axes are {x!r}. Give two different names.")
+    rest = (name for name in names if name not in (x, y))
+    return x or next(rest), y or next(rest)
+
+
+def _measure(ds: xr.Dataset, show: str, variable: Variable, burn_in: float | None) -> xr.Dataset:
+    """Return `shown`, `exponent` and `stderr` for each model and parameter set, lazily."""
+    if show == "exponent":
+        shown = None
+    elif "time" not in ds.dims:
+        raise EpisimError(f"show={show!r} needs a simulation along time. Use show='exponent'.")
+    elif show == "mean":
+        shown = persistence_in_mean(ds, variable, burn_in=burn_in)["estimate"]
+    else:
+        ended = extinction(ds, burn_in=burn_in)
+        shown = ended["probability" if show == "probability" else "mean_growth_rate"]
+    rates = ds[["exponent", "stderr"]] if "exponent" in ds else references.exponent(ds)
+    return rates.assign(shown=rates["exponent"] if shown is None else shown).assign_attrs(ds.attrs)
+
+
+def _colours(facet: Facet, show: str, variable: Variable, values: np.ndarray) -> dict[str, Any]:
+    finite = values[np.isfinite(values)]
+    size = np.abs(finite).max(initial=0) or 1
+    if show == "probability":
+        return {"label": "share of paths that ended", "limits": (0, 1)}
+    if show == "mean":
+        label = f"long-run mean of {facets.short_name(facet.model, variable)}"
+        return {"label": label, "limits": (finite.min(initial=0), finite.max(initial=0) or size)}
+    name = "invasion exponent λ" if show == "exponent" else "growth rate"
+    label = f"{name} ({facets.per_time(facet.model)})"
+    return {"label": label, "limits": (-size, size), "colours": style.DIVERGING}
+
+
+def _theory(here: xr.Dataset, x: Scale, y: Scale) -> list[Any]:
+    """Draw the published regions, and the exact threshold over them."""
+    dims, plane = (x.name, y.name), Plane(here, x, y)
+    layers, is_exact = [], bool((here["stderr"] == 0).all())
+    # Tracing criteria that rest on a simulated exponent would take thousands of simulations.
+    if is_exact or not any("exponent(" in str(body) for body in plane.model.criteria.values()):
+        for region in plane.regions():
+            colour, dash, marker = _LOOKS[region.outcome]
+            label = f"published: {region.outcome}" + " (flawed)" * region.is_flawed
+            layers.append(style.line(*region.border.T, "", colour, dash=dash, dims=dims))
+            layers.append(
+                style.dots(*region.inside.T, label, colour, size=7, marker=marker, dims=dims)
+            )
+    threshold = contour(x.values, y.values, here["exponent"].values)
+    if is_exact and len(threshold):
+        with contextlib.suppress(EpisimError):  # between the swept values it may take simulation
+            threshold = plane.threshold()
+    if len(threshold):
+        label = "exact threshold, λ = 0"
+        layers.append(style.line(*threshold.T, label, style.BLACK, width=2.5, dims=dims))
+    return layers
+
+
+def phase_panels(
+    ds: xr.Dataset,
+    x: str | None,
+    y: str | None,
+    show: str | None,
+    variable: Variable,
+    burn_in: float | None,
+) -> list[Panel]:
+    """Colour the plane of two swept parameters, and draw what theory says on it."""
+    provenance.read_sweep(ds)
+    show = show or ("mean" if "time" in ds.dims else "exponent")
+    if show not in SHOWN:
+        raise unknown("quantity", show, SHOWN, "for `show`")
+    x, y = _choose_axes(ds, x, y)
+    lazy = _measure(ds, show, variable, burn_in)
+    # The grid is checked before anything is simulated.
+    found = facets.split(to_grid(lazy), within=(x, y))
+    grid = to_grid(lazy.compute()).sortby([x, y]).transpose(..., y, x)
+    across, up = Scale(x, grid[x].values), Scale(y, grid[y].values)
+    labels = [
+        facets.describe(k, ds[k].attrs.get("long_name", ""), ds[k].attrs.get("units"))
+        for k in (x, y)
+    ]
+    options: dict[str, Any] = {"logx": across.is_log, "logy": up.is_log}
+    options |= {"xlim": tuple(across.edges[[0, -1]]), "ylim": tuple(up.edges[[0, -1]])}
+    options |= {
+        f"{k}ticks": scale.log_ticks for k, scale in (("x", across), ("y", up)) if scale.is_log
+    }
+    panels = []
+    for facet in found:
+        here = facet.of(grid)
+        if np.isnan(values := here["shown"].values).all():
+            continue
+        colours = _colours(facet, show, variable, values)
+        values = values.clip(*colours["limits"])  # a path that reached 0 has the rate −∞
+        mesh = style.mesh(across.edges, up.edges, values, (x, y, show), **colours)
+        layers = [mesh, *_theory(here, across, up)]
+        panels.append(Panel(facet, layers, labels[0], labels[1], options=options))
+    if not panels and show == "exponent":
+        raise EpisimError("There is no invasion exponent to draw. es.invasion_exponent says why.")
+    return panels
