@@ -294,7 +294,8 @@ class TestWarnings:
         options = {"params": {"k": "a^2"}, "estimate": {"a": (-1, 1)}, "starts": 8}
         with pytest.warns(es.EpisimWarning, match="separate minimum"):
             row = fit_decay(noisy_decay(), "x", **options).summary().loc["a"]
-        assert row["ci_low"] < -0.3 < 0.3 < row["ci_high"]
+        assert row["ci_high"] > abs(row["estimate"]) > 0.3
+        assert row["ci_low"] == pytest.approx(-row["ci_high"], rel=1e-4)
 
     def test_overdispersed_counts(self):
         days, rng = np.arange(40), np.random.default_rng(0)

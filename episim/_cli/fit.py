@@ -118,6 +118,11 @@ def fit(
         raise EpisimError("--period and --label describe counts. Name those with --incidence.")
     ranges = _pairs("--estimate", estimate, "beta=0.1:2")
     bounds = {name: _bounds(name, text) for name, text in ranges.items()}
+    if plot:
+        from episim._plots import style
+
+        if plot.suffix.lower() not in style.FORMATS:
+            raise EpisimError(f"End the name of the plot in {', '.join(style.FORMATS)}.")
     from episim._fitting import estimation
     from episim._fitting.cases import read_cases
     from episim._fitting.observations import Incidence
@@ -142,7 +147,5 @@ def fit(
         found.to_netcdf(output, overwrite=overwrite)
         options.echo(f"Wrote {output}")
     if plot:
-        from episim._plots.style import save
-
-        save(found.plot(), plot, overwrite=overwrite)
+        style.save_figure(found.plot(), plot, overwrite=overwrite)
         options.echo(f"Wrote {plot}")

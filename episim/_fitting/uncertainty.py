@@ -56,17 +56,17 @@ class Uncertainty:
         self.better: Optimum | None = None
 
         every = range(len(self.best.point))
-        self._ends = np.array([[self._end(k, side) for k in every] for side in (-1, 1)])
+        self._ends = np.array([[self._end(self.best, k, side) for k in every] for side in (-1, 1)])
         self.stderr = self._half_width() / quantile * problem.space.slope(self.best.point)
         self._rivals = self._take_in_rivals()
         self.low, self.high = problem.space.values(self._ends)
 
-    def _end(self, k: int, side: int) -> float:
+    def _end(self, minimum: Optimum, k: int, side: int) -> float:
         """Follow the profile of coordinate `k` until it has risen enough, or meets the bound."""
-        centre = self.best.point
+        centre = minimum.point
         room = 1 - centre[k] if side > 0 else centre[k]
         trend = side * self._inverse[k] / self._norms / (self._inverse[k, k] / self._norms[k])
-        visited = {0.0: (-1.0, centre)}
+        visited = {0.0: (self._excess(minimum, k), centre)}
 
         def excess(distance: float) -> float:
             if distance not in visited:
@@ -77,10 +77,9 @@ class Uncertainty:
                 starts = np.clip([previous, previous + (distance - nearest) * heading], 0, 1)
                 starts[:, k] = np.clip(centre[k] + side * distance, 0, 1)
                 found = self.problem.descend(starts[self.problem.costs(starts).argmin()], k, 1e-6)
-                rise = (found.cost - self.best.cost) / self._rise[k]
-                if rise < -0.01 and (self.better is None or found.cost < self.better.cost):
+                if found.cost < (self.better or self.best).cost - 0.01 * self._rise[k]:
                     self.better = found
-                visited[distance] = np.sqrt(np.clip(rise, 0, 100)) - 1, found.point
+                visited[distance] = self._excess(found, k), found.point
             value = visited[distance][0]
             return 0.0 if abs(value) < 1e-3 else value
 
@@ -91,6 +90,10 @@ class Uncertainty:
                 return centre[k] + side * optimize.brentq(excess, inner, outer, xtol=1e-4 * outer)
             inner, stride = outer, min(2 * stride, _LONGEST_STRIDE)
         return float(side > 0)
+
+    def _excess(self, found: Optimum, k: int) -> float:
+        """Return what is zero at the ends of an interval, and nearly linear on the way there."""
+        return np.sqrt(np.clip((found.cost - self.best.cost) / self._rise[k], 0, 100)) - 1
 
     def _half_width(self) -> np.ndarray:
         """Average the sides of each interval that no bound cuts short.
@@ -104,12 +107,12 @@ class Uncertainty:
     def _take_in_rivals(self) -> list[np.ndarray]:
         """Widen the intervals to other minima that fit as well, and return those."""
         rivals = []
-        for cost, point in self._others:
-            outside = (point < self._ends[0] - 1e-3) | (point > self._ends[1] + 1e-3)
-            if (outside := outside & (cost - self.best.cost < self._rise)).any():
-                widened = np.minimum(self._ends[0], point), np.maximum(self._ends[1], point)
-                self._ends = np.where(outside, widened, self._ends)
-                rivals.append(point)
+        for other in self._others:
+            outside = (other.point < self._ends[0] - 1e-3) | (other.point > self._ends[1] + 1e-3)
+            for k in np.flatnonzero(outside & (other.cost - self.best.cost < self._rise)).tolist():
+                above = int(other.point[k] > self._ends[1, k])
+                self._ends[above, k] = self._end(other, k, 1 if above else -1)
+                rivals.append(other.point)
         return rivals
 
     def assess(self) -> tuple[list[str], list[str]]:
