@@ -104,6 +104,13 @@ def test_model_files_are_read_however_they_were_saved(encoding, line_end):
     assert es.load_model("m.toml") == es.Model("decay", {"x": "-k*x"}, **values)
 
 
+def test_pasted_text_and_other_code_pages_are_read():
+    pasted = 'format_version\xa0=\xa0"1"\nname = "спад"\ndrift.x = "–k*x"'
+    Path("m.toml").write_bytes(pasted.encode("cp1251"))
+    model = es.load_model("m.toml", encoding="cp1251")
+    assert (model.name, model.parameters) == ("спад", ("k",))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -44,7 +45,7 @@ def time_unit(value: Any, place: str) -> str:
 
 def check_model(model: Model) -> None:
     """Refuse a model whose parts do not fit together."""
-    if not model.name.strip() or not model.name.isprintable() or len(model.name) > 200:
+    if not re.fullmatch(r"[^\x00-\x1f\x7f-\x9f]{1,200}", model.name) or model.name.isspace():
         raise EpisimError(f"The model's name is {model.name!r}. Give one short line of text.")
     fields.whole(len(model.drift), "the number of states in `drift`", 1, MAX_STATES)
     fields.whole(len(model.diffusion) + len(model.jumps), "the number of noises", 0, MAX_NOISES)

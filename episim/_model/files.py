@@ -57,7 +57,7 @@ def to_toml(model: Model) -> str:
     return tomli_w.dumps({"format_version": FORMAT_VERSION, **describe(model)})
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read(path: str | os.PathLike[str], encoding: str | None) -> dict[str, Any]:
     """Read a model file into a description."""
     try:
         with Path(path).expanduser().open("rb") as file:
@@ -66,13 +66,14 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise EpisimError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(raw) > MAX_FILE_BYTES:
         raise EpisimError(f"{path} is over 4 MiB, the limit for a model file. Check the path.")
-    text = decode(raw, str(path))
+    # Text copied from a web page has no-break spaces, which TOML does not take for spaces.
+    text = decode(raw, str(path), encoding).replace("\xa0", " ")
     try:
         description = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise EpisimError(f"{path} is not valid TOML: {error}.{_hint(text, error)}") from None
     version = description.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise EpisimError(
             f"{path} has format version {version!r}, and this episim reads model files up to "
             f"version {FORMAT_VERSION}. Upgrade episim."

@@ -356,13 +356,15 @@ def from_description(description: Mapping[str, Any]) -> Model:
     return fields.build(Model, description, "the model")
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
+def load_model(path: str | os.PathLike[str], *, encoding: str | None = None) -> Model:
     """Read a model from a TOML file, whose keys are the arguments of `Model`.
 
     Parameters
     ----------
     path : str or path
         The file. Without a `name` key, the model is named after it.
+    encoding : str, optional
+        A code page such as "cp1251". Unicode and Western European files need none.
 
     Returns
     -------
@@ -375,7 +377,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     >>> es.load_model("decay.toml").parameters
     ('k',)
     """
-    description = files.read(path)
+    description = files.read(path, encoding)
     try:
         return from_description(description)
     except EpisimError as error:
