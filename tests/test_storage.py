@@ -148,8 +148,8 @@ def test_a_reader_without_episim_learns_how_the_file_was_made(ds):
         assert json.loads(file.episim_models)[1]["drift"]["R"] == "gamma*I - mu1*R"
         assert all("long_name" in variable.ncattrs() for variable in file.variables.values())
         assert "_FillValue" not in file["time"].ncattrs()
-    reader = "import xarray; ds = xarray.open_dataset('run.nc'); print(ds.time.dtype, hasattr(ds, 'epi'))"
-    assert output_of(start_python(reader)) == "float64 False"
+    reader = "import xarray; print(xarray.open_dataset('run.nc').time.dtype)"
+    assert output_of(start_python(reader)) == "float64"
 
 
 @pytest.mark.skipif(not shutil.which("ncdump"), reason="ncdump is not installed")

@@ -78,6 +78,10 @@ def test_r0_does_not_depend_on_how_the_drift_is_written(drift):
     assert es.r0(model).item() == pytest.approx(3)
 
 
+def test_root_noise_does_not_bar_an_r0():
+    assert es.r0(SEIR.replace(diffusion={"W": {"I": "sqrt(I)"}})).item() == pytest.approx(2.5)
+
+
 def test_the_infected_count_towards_a_closed_population():
     drift = {"S": "g*I - beta*S*I", "I": "beta*S*I - g*I", "cases": "beta*S*I"}
     model = es.Model("closed", drift, infected=["I"], params={"beta": 0.01, "g": 0.5})

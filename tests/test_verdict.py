@@ -65,8 +65,14 @@ def test_the_trough_after_an_outbreak_is_not_extinction():
 
 @pytest.mark.parametrize(
     "options",
-    [{"t_end": 3}, {"seeds": 2}, {"times": [0, 500]}, {"params": {"beta": 0.8767981}}],
-    ids=["short", "few seeds", "few times", "critical"],
+    [
+        {"t_end": 3},
+        {"seeds": 2},
+        {"times": [0, 500]},
+        {"params": {"beta": 0.8767981}},
+        {"initial": {"I": 0}},
+    ],
+    ids=["short", "few seeds", "few times", "critical", "no start"],
 )
 def test_weak_evidence_is_undecided(options):
     assert verdict("sis_levy", **options)["simulated"] == "undecided"

@@ -1,5 +1,6 @@
 """Whether an ensemble shows extinction, persistence, or neither yet."""
 
+import enum
 import itertools
 import math
 
@@ -12,20 +13,27 @@ from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
 
 FEWEST_SEEDS, FEWEST_TIMES = 8, 9
 
-# Why an outcome was reached. `judge` returns a position in this table.
-REASONS = (
-    (EXTINCTION, "nearly every path falls at a settled rate"),
-    (EXTINCTION, "nearly every path has reached zero"),
-    (PERSISTENCE, "the level has settled and paths return to it"),
-    (UNDECIDED, f"it takes {FEWEST_SEEDS} finished paths and {FEWEST_TIMES} saved times"),
-    (UNDECIDED, "some paths have reached zero and others have not"),
-    (UNDECIDED, "paths fall, but are not yet below a millionth of the start"),
-    (UNDECIDED, "paths fall, but ever more slowly, and may return"),
-    (UNDECIDED, "the level is still moving"),
-    (UNDECIDED, "paths do not yet show a return to one level"),
-    (UNDECIDED, "the run is too short for an exponent so near zero"),
-)
-FALLS, ABSORBED, RETURNS, TOO_FEW, MIXED, NOT_LOW, SLOWING, MOVING, WANDERING, TOO_NEAR = range(10)
+
+class Reason(enum.IntEnum):
+    """Why an outcome was reached."""
+
+    FALLS, ABSORBED, RETURNS, TOO_FEW, NO_START, MIXED = range(6)
+    NOT_LOW, SLOWING, MOVING, WANDERING, TOO_NEAR = range(6, 11)
+
+
+REASONS = {
+    Reason.FALLS: (EXTINCTION, "nearly every path falls at a settled rate"),
+    Reason.ABSORBED: (EXTINCTION, "nearly every path has reached zero"),
+    Reason.RETURNS: (PERSISTENCE, "the level has settled and paths return to it"),
+    Reason.TOO_FEW: (UNDECIDED, f"there are under {FEWEST_SEEDS} paths or {FEWEST_TIMES} times"),
+    Reason.NO_START: (UNDECIDED, "nobody is infected at the start"),
+    Reason.MIXED: (UNDECIDED, "some paths have reached zero and others have not"),
+    Reason.NOT_LOW: (UNDECIDED, "paths fall, but are not yet below a millionth of the start"),
+    Reason.SLOWING: (UNDECIDED, "paths fall, but ever more slowly, and may return"),
+    Reason.MOVING: (UNDECIDED, "the level is still moving"),
+    Reason.WANDERING: (UNDECIDED, "paths do not yet show a return to one level"),
+    Reason.TOO_NEAR: (UNDECIDED, "the run is too short for an exponent so near zero"),
+}
 _FEATURES = 8
 
 
@@ -47,16 +55,18 @@ def _mean_and_error(samples: np.ndarray) -> tuple[float, float]:
     return samples.mean(), samples.std() / math.sqrt(max(len(samples) - 1, 1))
 
 
-def _judge(features: np.ndarray, threshold: float, is_random: bool) -> int:
+def _judge(features: np.ndarray, threshold: float, is_random: bool) -> Reason:
     features = features[~np.isnan(features[:, -1])]
     if len(features) < (FEWEST_SEEDS if is_random else 1):
-        return TOO_FEW
+        return Reason.TOO_FEW
     absorbed = features[:, -1] == -np.inf
+    if absorbed.all() and threshold == 0:
+        return Reason.NO_START
     if absorbed.mean() > 0.05:
-        return ABSORBED if absorbed.mean() >= 0.95 else MIXED
+        return Reason.ABSORBED if absorbed.mean() >= 0.95 else Reason.MIXED
     features = features[np.isfinite(features).all(axis=1)]
     if not len(features):
-        return MOVING
+        return Reason.MOVING
     slope2, slope3, slope4, mean2, mean3, mean4, spread, end = features.T
 
     # At the threshold log I is a random walk held from above, whose mean also sinks. Its slope
@@ -68,24 +78,28 @@ def _judge(features: np.ndarray, threshold: float, is_random: bool) -> int:
         slowing, slowing_error = _mean_and_error(slope4 - slope3)
         fading = slowing < min(0.02 * -slope, 0.5 * (slope3 - slope2).mean())
         if slowing > 3 * slowing_error + 1e-6 * -slope and not fading:
-            return SLOWING
-        return FALLS if threshold > 0 and np.median(end) < math.log(threshold) else NOT_LOW
+            return Reason.SLOWING
+        return (
+            Reason.FALLS
+            if threshold > 0 and np.median(end) < math.log(threshold)
+            else Reason.NOT_LOW
+        )
 
     shift, shift_error = _mean_and_error(mean4 - mean3)
     if abs(shift) > 3 * shift_error + min(0.05 * spread.mean(), 0.1) + 1e-9:
-        return MOVING
+        return Reason.MOVING
     if mean2.std() > 1e-9:
         # A path that returns to a level forgets where it was; a random walk has slope 1 here.
         before, after = mean2 - mean2.mean(), mean4 - mean4.mean()
         memory = before @ after / (before @ before)
         memory_error = (after - memory * before).std() / math.sqrt(before @ before)
         if memory + 2 * memory_error > 0.8:
-            return WANDERING
-    return RETURNS
+            return Reason.WANDERING
+    return Reason.RETURNS
 
 
 def judge(ds: xr.Dataset, is_random: xr.DataArray) -> xr.DataArray:
-    """Return the position in `REASONS` for each model and parameter set."""
+    """Return the `Reason` for each model and parameter set."""
     logs = log_infected(ds)
     paths.window_start(ds, None, least=1)
     features = paths.along_time(_features, logs, new={"feature": _FEATURES})

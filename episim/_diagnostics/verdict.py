@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from episim._diagnostics import outcome, paths
+from episim._diagnostics.outcome import Reason
 from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Sweep
 from episim._errors import EpisimError
@@ -72,10 +73,9 @@ def verdict(ds: xr.Dataset, *, tol: float = TOL) -> xr.Dataset:
     code = outcome.judge(ds, theory["is_random"])
     window = float(ds["time"][-1] - ds["time"][0]) / 2
     too_near = (abs(theory["exponent"]) * window < _E_FOLDS) & ~theory["outbreak"]
-    code = code.where(
-        ~(too_near & (code <= outcome.RETURNS) & (code != outcome.ABSORBED)), outcome.TOO_NEAR
-    )
-    outcomes, reasons = (np.array(column) for column in zip(*outcome.REASONS, strict=True))
+    by_trend = (code == Reason.FALLS) | (code == Reason.RETURNS)
+    code = code.where(~(too_near & by_trend), int(Reason.TOO_NEAR))
+    outcomes, reasons = map(np.array, zip(*(outcome.REASONS[r] for r in Reason), strict=True))
     simulated = _map(outcomes.take, code, kind=outcomes.dtype)
     conflict = _map(_conflict, theory["published"], theory["exact"], simulated, kind=bool)
     variables = {

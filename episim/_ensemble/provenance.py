@@ -117,10 +117,19 @@ def read_models(result: xr.Dataset | xr.DataArray) -> tuple[Model, ...]:
     return tuple(stored[name] for name in names)
 
 
+def _is_joined(result: xr.Dataset) -> bool:
+    """Tell runs joined along `parameter`, whose attributes describe only the first."""
+    return "parameter" in result.indexes and not result.indexes["parameter"].is_unique
+
+
 def has_sweep(result: xr.Dataset) -> bool:
     """Tell whether a result still says which models and values it holds."""
     names = json.loads(result.attrs.get(SWEPT_KEY, "[]"))
-    if MODELS_KEY not in result.attrs or not set(names) <= result.coords.keys():
+    if (
+        MODELS_KEY not in result.attrs
+        or not set(names) <= result.coords.keys()
+        or _is_joined(result)
+    ):
         return False
     return "model" in result.coords or len(_parse_models(result.attrs[MODELS_KEY])) == 1
 
@@ -134,17 +143,21 @@ def read_sweep(result: xr.Dataset) -> tuple[Sweep, Callable[[xr.Dataset], xr.Dat
     models, names = read_models(result), json.loads(result.attrs.get(SWEPT_KEY, "[]"))
     for name in (name for name in names if name not in result.coords):
         raise EpisimError(f"The coordinate {name!r} was dropped. Select without drop=True.")
+    if _is_joined(result):
+        raise EpisimError(
+            "Labels along `parameter` repeat, as after joining separate runs, and the attributes "
+            "describe the first only. Simulate the sets in one sweep."
+        )
     shape = {dim: result.sizes[dim] for name in names for dim in result[name].dims}
-    if not names and "parameter" in result.dims:
-        shape = {"parameter": result.sizes["parameter"]}
+    shape = shape or ({"parameter": 1} if "parameter" in result.dims else {})
     swept = {name: result[name].variable.set_dims(shape).values.ravel() for name in names}
     sweep = Sweep(models, swept, result.attrs.get("example"))
 
     def lay_out(flat: xr.Dataset) -> xr.Dataset:
-        sets = np.broadcast_to(np.arange(sweep.size), np.prod(list(shape.values()), dtype=int))
-        index: Any = slice(None) if list(shape) == ["parameter"] and names else None
-        index = index or xr.Variable(list(shape), sets.reshape(tuple(shape.values())))
-        laid = flat.drop_vars(["model", "parameter", *names]).isel(parameter=index)
+        laid = flat.drop_vars(["model", "parameter", *names])
+        if list(shape) != ["parameter"]:
+            sets = np.arange(sweep.size).reshape(tuple(shape.values()))
+            laid = laid.isel(parameter=xr.Variable(list(shape), sets))
         laid = laid if "model" in result.dims else laid.isel(model=0)
         kept = {"model", *shape}
         coords = {k: c.variable for k, c in result.coords.items() if set(c.dims) <= kept}

@@ -145,7 +145,9 @@ def simulate_sweep(
         },
         coords={
             **provenance.coordinates(sweep),
-            "seed": provenance.coordinate("seed", seed, "seed label", standard_name="realization"),
+            "seed": provenance.coordinate(
+                "seed", seed, "seed label", standard_name="realization", units="1"
+            ),
             "time": provenance.coordinate(
                 "time", times, "time", **({"units": unit} if unit else {})
             ),

@@ -68,6 +68,7 @@ def _infection_rates(equations: Equations) -> list[Expr]:
 
 def reproduction_number(case: Case) -> np.ndarray:
     """Return the spectral radius of F·V⁻¹ for each set."""
+    case = Case(case.model.replace(diffusion={}), case.values)  # root noise does not bar an R0
     equations, free = case.equations, DiseaseFree(case)
     count, absent = len(free.infected), dict.fromkeys(free.infected, ZERO)
     drift = [equations.mean_drift[equations.states.index(state)] for state in free.infected]
