@@ -1,5 +1,6 @@
 """Evaluation of expressions on NumPy arrays."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -87,21 +88,28 @@ def evaluate_all(roots: Iterable[Expr], scope: Scope) -> np.ndarray:
 
 def _evaluate_binder(node: Expr, scope: Scope) -> np.ndarray:
     """Integrate, maximise or solve once for each distinct set of the values that matter."""
-    variable, low, high = node.value
-    names = sorted(node.names)
-    columns = np.broadcast_arrays(*(scope[name] for name in names), 0.0)
+    columns = np.broadcast_arrays(*(scope[name] for name in sorted(node.names)), 0.0)
     table = np.stack([column.ravel() for column in columns], axis=1)
     if (table == table[0]).all():
         distinct, position = table[:1], np.zeros(len(table), int)
     else:
         distinct, position = np.unique(table, axis=0, return_inverse=True)
-    inner = Evaluator(node.args)
+    solve = _remembered if len(distinct) <= 4096 else _solve_binder
+    return solve(node, distinct.tobytes())[position.ravel()].reshape(columns[0].shape)
+
+
+def _solve_binder(node: Expr, packed: bytes) -> np.ndarray:
+    variable, low, high = node.value
+    names, inner = sorted(node.names), Evaluator(node.args)
+    table = np.frombuffer(packed).reshape(-1, len(names) + 1)
 
     def body(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        local = {name: distinct[rows, k, None] for k, name in enumerate(names)}
+        local = {name: table[rows, k, None] for k, name in enumerate(names)}
         return inner(local | {variable: points})[0]
 
-    method = _NUMERICAL[node.op]
-    batches = np.array_split(np.arange(len(distinct)), len(distinct) // 1024 + 1)
-    values = np.concatenate([method(body, rows, low, high) for rows in batches])
-    return values[position.ravel()].reshape(columns[0].shape)
+    batches = np.array_split(np.arange(len(table)), len(table) // 1024 + 1)
+    return np.concatenate([_NUMERICAL[node.op](body, batch, low, high) for batch in batches])
+
+
+# Planning meets the same compensator many times, and an inner integral at each outer node.
+_remembered = functools.lru_cache(maxsize=256)(_solve_binder)
