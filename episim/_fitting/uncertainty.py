@@ -12,6 +12,8 @@ from episim._fitting.search import Optimum, Problem
 # By how much the other estimates may inflate the variance of one.
 _ENTANGLED, _INSEPARABLE = 50, 1e7
 _LONGEST_STRIDE = 0.125
+# Keys the draws. Plain seeds 0, 1, ... would replay the very noise of users' simulated data.
+_STREAM = int.from_bytes(b"episim draws")
 
 
 class _Geometry(NamedTuple):
@@ -179,7 +181,7 @@ def draw_estimates(problem: Problem, values: np.ndarray, count: int) -> np.ndarr
     points = np.empty((count, len(point)))
     for draw in range(count):
         resampled.loss.values = problem.loss.resample(
-            expected, leverage, np.random.default_rng(draw)
+            expected, leverage, np.random.default_rng([_STREAM, draw])
         )
         points[draw] = resampled.descend(point, tol=1e-6).point
     return problem.space.values(points)
