@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import FREE, coarse_steps, final
 
 import episim as es
-from episim._model.calculus import derivative, separate
+from episim._model.calculus import collect, derivative, separate
 from episim._model.evaluate import evaluate
 from episim._model.expression import to_text, total
 from episim._model.parser import parse
@@ -51,6 +51,19 @@ def test_separated_terms_add_up_to_the_whole(text, x, y):
     joined = total([*(shape * factor for shape, factor in factors.items()), rest])
     scope = {"x": x, "y": y}
     assert evaluate(joined, scope) == pytest.approx(evaluate(parse(text), scope), abs=1e-9)
+
+
+@given(formulas, points, points)
+def test_collecting_terms_keeps_the_value(text, x, y):
+    scope = {"x": x, "y": y}
+    expected = evaluate(parse(text), scope)
+    assert evaluate(collect(parse(text), ["x"]), scope) == pytest.approx(expected, abs=1e-9)
+
+
+def test_like_terms_are_merged():
+    assert collect(parse("a - b*x - 2*(x*y - y) - x*c + y*x"), "xy") is parse(
+        "a + (-b - c)*x + -1*(x*y) + 2*y"
+    )
 
 
 @given(st.text("xβ1.e+-*/^(),<=> _'\"[]²\n", max_size=25) | st.text(max_size=10))

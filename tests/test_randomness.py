@@ -37,7 +37,7 @@ def test_a_path_is_box_muller_on_numpys_sfc64(normals):
     words = generator.random_raw(1000)
     radius = np.sqrt(-2 * np.log(((words >> 33) + 0.5) / 2**31))
     low = words.astype(np.uint32).view(np.int32)
-    angle, sign = np.pi * (low | 1) / 2**32, 1 - 2 * (low & 1)
+    angle, sign = np.pi * low / 2**32, 1 - 2 * (low & 1)
     expected = (sign * radius * np.array([np.sin(angle), np.cos(angle)])).T.ravel()
     np.testing.assert_allclose(normals[0, 7], expected, atol=2e-5)
 

@@ -56,10 +56,10 @@ def _run_vector(program: Program, args: Arguments, first: Value) -> None:
     arrays = Memory(args.floats, REAL), Memory(args.words, INDEX), Memory(args.inputs, REAL)
     paths = Paths(program, arrays, first, args.stride)
     dt, step = args.dt.spread(), Variable(args.first_step)
-    noise = BrownianBatch(paths.brownian, dt.call("sqrt"))
+    noise = BrownianBatch(paths.brownian, dt)
     with when(args.first_step.equals(0)):
-        for clock, stream in zip(paths.clocks, paths.event_streams, strict=True):
-            clock.set(stream.exponential())
+        for clock in paths.clocks:
+            clock.wind(clock.left.get().equals(0))
 
     def now() -> Value:
         return (step.get().convert("sitofp", REAL) * args.dt).spread()
@@ -75,6 +75,8 @@ def _run_vector(program: Program, args: Arguments, first: Value) -> None:
             with when(step.get().equals(batch_end)):
                 noise.discard()
                 paths.rescale()
+                for clock in paths.clocks:
+                    clock.stock()
         if program.saves_between_steps:
             # A side step from the last grid point, undone so that the path is not disturbed.
             fraction = Memory(args.fractions, REAL).item(save)

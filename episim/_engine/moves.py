@@ -7,7 +7,7 @@ from episim._engine.elementary import is_finite
 from episim._engine.paths import Paths, State
 from episim._engine.schemes import STEP, brownian
 from episim._engine.vector import Value, Variable, every, fma, minimum, select, some, when
-from episim._model.expression import REGIME, symbol
+from episim._model.expression import REGIME
 from episim._model.marks import UNIFORMS
 
 
@@ -29,17 +29,9 @@ def _moved(state: State, amount: Value, direction: State) -> State:
     return [fma(amount, d, x) for x, d in zip(state, direction, strict=True)]
 
 
-def _with_noise(paths: Paths, state: State, stretch: Stretch) -> State:
-    program = paths.program
-    sums = (symbol(x) + noise for x, noise in zip(program.states, program.noise, strict=True))
-    return paths.compute(sums, state, **stretch.scope)
-
-
 def explicit_step(paths: Paths, stretch: Stretch) -> State:
     """Return x + f·h + the scheme's noise increment."""
-    state = paths.state
-    drift = paths.compute(paths.program.drift, state, **stretch.forcing)
-    return _moved(_with_noise(paths, state, stretch), stretch.length, drift)
+    return paths.compute(paths.program.moved, paths.state, **stretch.scope)
 
 
 def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
@@ -63,7 +55,7 @@ def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
         return _moved(state, h * (2 / 9), mean)
 
     halfway = half_drift(paths.state)
-    end = half_drift(_with_noise(paths, halfway, stretch))
+    end = half_drift(paths.compute(paths.program.moved, halfway, **stretch.scope))
     inner = every(paths.inside(stage) for stage in [halfway, *stages[1:]])
     sound = Variable(inner & paths.inside(end, finite=True))
     singular = paths.flag(paths.program.is_singular)
@@ -131,13 +123,12 @@ def fail(paths: Paths, lanes: Value) -> None:
 
 def fire(paths: Paths, index: int, lanes: Value, time: Value) -> None:
     """Let one of the program's events happen in some lanes, and wind up its clock again."""
-    event, stream = paths.program.events[index], paths.event_streams[index]
+    event, stream = paths.program.events[index], paths.mark_streams[index]
     roots = event.effect if event.regime is None else (event.regime,)
     draws = {u: stream.uniform(lanes) for u in UNIFORMS if any(u in root.names for root in roots)}
     start = paths.state
     values = paths.compute(roots, start, **draws, **paths.forcing(time))
-    clock = paths.clocks[index]
-    clock.set(clock.get() + stream.exponential(lanes), lanes)
+    paths.clocks[index].wind(lanes)
     if event.regime is not None:
         paths.registers[REGIME].set(values[0], lanes)
         paths.refresh()

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from episim._engine.elementary import binary_exponent, is_finite, log, power_of_two
 from episim._engine.emit import emit
 from episim._engine.program import FLUSH_EXPONENT, STORED_EXPONENT, UNSCALE, Program
-from episim._engine.streams import Stream
+from episim._engine.streams import Clock, Stream
 from episim._engine.vector import (
     F64,
     Memory,
@@ -39,13 +39,15 @@ class Paths:
             name: Variable(self._floats.load(self._row(k)))
             for k, name in enumerate(program.registers)
         }
-        self.words = [
-            Variable(self._words.load(self._row(k))) for k in range(4 * len(program.streams))
-        ]
+        self.words = [self._words.variable(self._row(k)) for k in range(4 * len(program.streams))]
         streams = [Stream(self.words[k : k + 4]) for k in range(0, len(self.words), 4)]
         noises = len(program.columns)
-        self.brownian, (self.bridge, *self.event_streams) = streams[:noises], streams[noises:]
-        self.clocks = [self.registers[f"clock{k}"] for k in range(len(program.events))]
+        self.brownian, (self.bridge, *for_events) = streams[:noises], streams[noises:]
+        self.clocks = [
+            Clock(self.registers[f"clock{k}"], self.registers[f"spare{k}"], stream)
+            for k, stream in enumerate(for_events[::2])
+        ]
+        self.mark_streams = for_events[1::2]
         self.coefficients = {f"$c{k}": Variable(self.number(0)) for k in range(len(program.inputs))}
         self.unscale = Variable(self.number(1))
         self.refresh()
@@ -74,8 +76,6 @@ class Paths:
         """Write the state back, so that a later call can go on from it."""
         for k, register in enumerate(self.registers.values()):
             self._floats.store(self._row(k), register.get())
-        for k, word in enumerate(self.words):
-            self._words.store(self._row(k), word.get())
 
     @contextlib.contextmanager
     def undone_afterwards(self) -> Iterator[None]:

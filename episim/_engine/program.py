@@ -9,8 +9,8 @@ import hashlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from episim._engine.schemes import Scheme
-from episim._model.calculus import derivative
+from episim._engine.schemes import STEP, Scheme
+from episim._model.calculus import collect, derivative
 from episim._model.equations import Equations, Vector
 from episim._model.expression import (
     CONDITIONS,
@@ -90,9 +90,12 @@ class Program:
 
         drift = self._in_stored_states(equations.drift_between_jumps)
         columns = [self._in_stored_states(column) for column in equations.brownian_columns]
-        self.drift = self._lift_all(drift)
+        self.drift = self._lift_all(map(self._collected, drift))
         self.columns = tuple(map(self._lift_all, columns))
-        self.noise = self._lift_all(scheme.increment(self.states, columns))
+        # The state after the noise, and in an unguarded scheme after the drift as well.
+        parts = zip(self.states, drift, scheme.increment(self.states, columns), strict=True)
+        moved = (symbol(x) + (ZERO if scheme.guarded else STEP * f) + g for x, f, g in parts)
+        self.moved = self._lift_all(map(self._collected, moved))
         drift_rate, noise_rate = local_rates(self.states, drift, columns)
         noise_limit = where(call(">", symbol(IS_SINGULAR), 0), SINGULAR_NOISE_LIMIT, NOISE_LIMIT)
         pace = call("max", drift_rate * (1 / DRIFT_LIMIT), noise_rate * (1 / noise_limit))
@@ -105,22 +108,27 @@ class Program:
 
     @property
     def streams(self) -> list[int]:
-        """Number the streams: Brownian motions, the Brownian bridge, then events.
+        """Number the streams: Brownian motions, the bridge, then each event's waits and marks.
 
         Each kind counts by itself, so taking the jumps out leaves the Brownian paths alone.
         """
-        return [*range(0, 3 * len(self.columns), 3), 1, *(event.stream for event in self.events)]
+        events = [event.stream + part for event in self.events for part in (0, 1)]
+        return [*range(0, 4 * len(self.columns), 4), 1, *events]
 
     @property
     def registers(self) -> list[str]:
         """Name the float64 values that make up a path's state."""
-        clocks = [f"clock{k}" for k in range(len(self.events))]
+        clocks = [f"{part}{k}" for k in range(len(self.events)) for part in ("clock", "spare")]
         return [*self.states, "scale", REGIME, "repaired", "failed", *clocks]
 
     @property
     def output_count(self) -> int:
         """Count the saved variables: states, then log of the infected and the regime, if any."""
         return len(self.states) + bool(self.infected) + self.switches
+
+    def _collected(self, body: Expr) -> Expr:
+        """Merge like terms, such as a death rate and a compensator, to save operations."""
+        return collect(body, [*self.states, UNSCALE])
 
     def _in_stored_states(self, vector: Vector) -> Vector:
         """Let infected equations, which are linear when tiny, run on the rescaled values."""
@@ -136,7 +144,7 @@ class Program:
             law = source.law
             effect = [substitute(entry, {MARK: law.draw}) for entry in source.effect]
             effect = [law.keep * entry for entry in self._in_stored_states(tuple(effect))]
-            yield Event(3 * k + 2, self._lift(source.rate * law.clock), self._lift_all(effect))
+            yield Event(4 * k + 6, self._lift(source.rate * law.clock), self._lift_all(effect))
         if self.switches:
             rows = list(enumerate(self.equations.generator))
             exits = [
@@ -145,7 +153,7 @@ class Program:
             ]
             targets = [number(j) for j in range(self.regime_count)]
             target = pick(symbol(UNIFORMS[0]) * total(exits), exits, targets)
-            yield Event(4, self._lift(total(exits)), regime=self._lift(target))
+            yield Event(2, self._lift(total(exits)), regime=self._lift(target))
 
     def _lift_all(self, vector: Iterable[Expr]) -> Vector:
         return tuple(map(self._lift, vector))

@@ -48,7 +48,8 @@ def advance(paths: Paths, start: Value, length: Value, increments: list[Value]) 
     forcing = paths.forcing(start)
     moves.judge_explicit(paths, moves.explicit_step(paths, Stretch(length, increments, forcing)))
     rates = paths.compute((event.rate for event in program.events), **forcing)
-    for index, (clock, rate) in enumerate(zip(paths.clocks, rates, strict=True)):
+    for index, rate in enumerate(rates):
+        clock = paths.clocks[index].left
         clock.set(fma(-rate, length, clock.get()))
         with repeat_while(paths.builder, lambda clock=clock: clock.get() < 0):  # type: ignore[misc]
             moves.fire(paths, index, clock.get() < 0, start)
@@ -81,8 +82,8 @@ class _Subdivided:
             self.left.set(self.left.get() - stretch.length, taken)
             for remaining, w in zip(self.remaining, stretch.increments, strict=True):
                 remaining.set(remaining.get() - w, taken)
-            for index, (clock, rate) in enumerate(zip(paths.clocks, rates, strict=True)):
-                spent = rate * stretch.length
+            for index, rate in enumerate(rates):
+                clock, spent = paths.clocks[index].left, rate * stretch.length
                 due = taken & (clock.get() < spent * (1 + 2.0**-40))
                 clock.set(maximum(clock.get() - spent, 0), taken)
                 with when(due):
@@ -101,7 +102,7 @@ class _Subdivided:
         self, active: Value, forcing: dict[str, Value], rates: list[Value], pace: Value
     ) -> Stretch:
         left, remaining = self.left.get(), [w.get() for w in self.remaining]
-        clocks = [(c.get(), rate) for c, rate in zip(self.paths.clocks, rates, strict=True)]
+        clocks = [(c.left.get(), rate) for c, rate in zip(self.paths.clocks, rates, strict=True)]
         reasons = [clock < rate * left for clock, rate in clocks]
         split = active & some([pace * left > 1, self.cap.get() < left, *reasons])
 

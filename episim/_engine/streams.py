@@ -25,6 +25,10 @@ from episim._engine.vector import (
 
 BATCH = 32  # steps whose Brownian increments are drawn together; a power of two
 _ROOT_HALF_BITS = 0x3F3504F3
+# Chebyshev interpolants in x², good to float32, of -4·atanh(x)/x, sin(x)/x and cos(x).
+_LOG_SERIES = (-4.00000047, -1.33304515, -0.825906589)
+_SINE_SERIES = (1.0, -0.166666579, 0.00833305017, -0.000198090174, 2.60510763e-06)
+_COSINE_SERIES = (0.999999953, -0.499999048, 0.0416635732, -0.00138536295, 2.31524167e-05)
 
 
 # Normals come from the Box–Muller method in float32, which fits twice the lanes in a register
@@ -39,7 +43,7 @@ def _squared_radius(bits: Value) -> Value:
     shifted = uniform.convert("bitcast", I32) - _ROOT_HALF_BITS
     mantissa = ((shifted & (2**23 - 1)) + _ROOT_HALF_BITS).convert("bitcast", F32)
     q = (mantissa - 1) / (mantissa + 1)
-    series = q * horner(q * q, [-4 / n for n in (1, 3, 5, 7)])
+    series = q * horner(q * q, _LOG_SERIES)
     return fma(shifted.shift_signed(23).convert("sitofp", F32), -2 * math.log(2), series)
 
 
@@ -47,11 +51,9 @@ def _on_circle(squared_radius: Value, bits: Value) -> tuple[Value, Value]:
     """Return a point at the angle that 32 bits encode: half a turn, and a sign."""
     radius = squared_radius.call("sqrt").convert("bitcast", I32) ^ (bits << 31)
     radius = radius.convert("bitcast", F32)
-    angle = (bits | 1).convert("sitofp", F32) * (math.pi / 2**32)
+    angle = bits.convert("sitofp", F32) * (math.pi / 2**32)
     square = angle * angle
-    sine = horner(square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)])
-    cosine = horner(square, [(-1) ** n / math.factorial(2 * n) for n in range(7)])
-    return radius * angle * sine, radius * cosine
+    return radius * angle * horner(square, _SINE_SERIES), radius * horner(square, _COSINE_SERIES)
 
 
 class Stream:
@@ -87,6 +89,29 @@ class Stream:
         return [normal.convert("fpext", F64) for normal in drawn[:count]]
 
 
+class Clock:
+    """The hazard left until each lane's next event, and a spare waiting time.
+
+    A vector of logarithms is slow, and an event usually needs one lane of it. So spares are drawn
+    for all lanes that lack one. A lane takes its variates in order, whenever they were drawn.
+    """
+
+    def __init__(self, left: Variable, spare: Variable, stream: Stream) -> None:
+        self.left, self._spare, self._stream = left, spare, stream
+
+    def stock(self) -> None:
+        """Give every lane a spare."""
+        empty = self._spare.get().equals(0)
+        self._spare.set(self._stream.exponential(empty), empty)
+
+    def wind(self, lanes: Value) -> None:
+        """Add a waiting time in some lanes."""
+        with when(lanes & self._spare.get().equals(0), likely=False):
+            self.stock()
+        self.left.set(self.left.get() + self._spare.get(), lanes)
+        self._spare.set(0, lanes)
+
+
 class BrownianBatch:
     """The Brownian increments of BATCH steps.
 
@@ -95,8 +120,8 @@ class BrownianBatch:
     batch is discarded, so a kernel that stops inside a batch can draw it again.
     """
 
-    def __init__(self, streams: Sequence[Stream], root_dt: Value) -> None:
-        self.streams, self.root_dt, builder = streams, root_dt, root_dt.builder
+    def __init__(self, streams: Sequence[Stream], dt: Value) -> None:
+        self.streams, self.dt, builder = streams, dt.convert("fptrunc", F32), dt.builder
         self.following = [Stream([Variable(w.get()) for w in s.words]) for s in streams]
         self.buffer = scratch(builder, F32, max(len(streams), 1) * BATCH)
         self.zero = constant(builder, INDEX, 0)
@@ -112,7 +137,7 @@ class BrownianBatch:
                         buffer.store(at + (k * size + row * LANES), half.convert("bitcast", F32))
             end = self.zero + len(self.streams) * size
             with count_up(end, 2 * LANES) as at:
-                buffer.store(at, _squared_radius(buffer.load(at).convert("bitcast", I32)))
+                buffer.store(at, _squared_radius(buffer.load(at).convert("bitcast", I32)) * self.dt)
             with count_up(end, 2 * LANES) as at:
                 angle_bits = buffer.load(at + LANES).convert("bitcast", I32)
                 for row, normal in enumerate(_on_circle(buffer.load(at), angle_bits)):
@@ -122,7 +147,7 @@ class BrownianBatch:
     def increments(self, step: Value) -> list[Value]:
         """Return each Brownian motion's increment over a step of the batch."""
         rows = [((step & (BATCH - 1)) + k * BATCH) * LANES for k in range(len(self.streams))]
-        return [self.buffer.load(row).convert("fpext", F64) * self.root_dt for row in rows]
+        return [self.buffer.load(row).convert("fpext", F64) for row in rows]
 
     def discard(self) -> None:
         """Move the streams past the batch."""

@@ -162,14 +162,14 @@ def horner(x: Value, coefficients: Sequence[float]) -> Value:
 class Variable:
     """A local that can be assigned, and so can cross loops and branches."""
 
-    def __init__(self, initial: Value) -> None:
+    def __init__(self, initial: Value, slot: ir.Value | None = None) -> None:
         self.builder = initial.builder
-        self.slot = cgutils.alloca_once(self.builder, initial.ir.type)
+        self.slot = cgutils.alloca_once(self.builder, initial.ir.type) if slot is None else slot
         self.set(initial)
 
     def get(self) -> Value:
         """Read the present value."""
-        return Value(self.builder, self.builder.load(self.slot))
+        return Value(self.builder, self.builder.load(self.slot, align=8))
 
     def set(self, value: Value | float, where: Value | None = None) -> None:
         """Assign, in all lanes or in those of the mask `where`."""
@@ -177,7 +177,7 @@ class Variable:
             value = select(where, value, self.get())
         elif not isinstance(value, Value):
             value = self.get().like(value)
-        self.builder.store(value.ir, self.slot)
+        self.builder.store(value.ir, self.slot, align=8)
 
 
 class Memory:
@@ -199,6 +199,11 @@ class Memory:
         """Read a vector."""
         pointer = self._pointer(index, ir.VectorType(self.element, LANES))
         return Value(self.builder, self.builder.load(pointer, align=8))
+
+    def variable(self, index: Value) -> Variable:
+        """Use a vector in place, where it takes no register from busier values."""
+        value = self.load(index)
+        return Variable(value, self._pointer(index, value.ir.type))
 
     def store(self, index: Value, value: Value) -> None:
         """Write a scalar or a vector."""

@@ -1,5 +1,6 @@
 """Derivatives of expressions, and their division into terms and factors."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from episim._model.expression import (
@@ -10,6 +11,7 @@ from episim._model.expression import (
     call,
     fold,
     rebuild,
+    to_text,
     total,
     where,
 )
@@ -101,6 +103,46 @@ def terms(root: Expr) -> list[Expr]:
         elif node is not ZERO:
             found.append(-node if negated else node)
     return found
+
+
+def collect(tree: Expr, names: Iterable[str]) -> Expr:
+    """Write a sum with one term, coefficient × product, for each product of factors in `names`.
+
+    Only coefficients are multiplied into sums, and never into one such as n − x, which must stay
+    exactly 0 at x = n.
+    """
+    names = frozenset(names)
+    Sum = dict[tuple[Expr, ...], Expr]
+
+    def whole_if_offset(node: Expr, parts: Sum) -> Sum:
+        return {(node,): ONE} if () in parts and len(parts) > 1 else parts
+
+    def visit(node: Expr, args: list[Sum]) -> Sum:
+        if not node.uses(names):
+            return {(): node}
+        if node.op == "neg":
+            return {product: -c for product, c in args[0].items()}
+        if node.op in ("+", "-"):
+            merged = dict(args[0])
+            for product, c in args[1].items():
+                merged[product] = call(node.op, merged.get(product, ZERO), c)
+            return merged
+        if node.op == "*" or (node.op == "/" and not node.args[1].uses(names)):
+            left, right = map(whole_if_offset, node.args, args)
+            if len(left) > 1 and () not in right:
+                left = {(node.args[0],): ONE}
+            if len(right) > 1 and () not in left:
+                right = {(node.args[1],): ONE}
+            return {
+                tuple(sorted(p + q, key=to_text)): call(node.op, a, b)
+                for p, a in left.items()
+                for q, b in right.items()
+            }
+        return {(node,): ONE}
+
+    parts = fold(tree, visit, is_leaf=lambda node: not node.uses(names))
+    ordered = sorted(parts.items(), key=lambda part: bool(part[0]))
+    return total(c * math.prod(product, start=ONE) for product, c in ordered)
 
 
 def separate(root: Expr, variable: str, varying: Iterable[str]) -> tuple[dict[Expr, Expr], Expr]:

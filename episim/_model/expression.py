@@ -1,7 +1,7 @@
 """Expression trees.
 
 Users' text becomes these trees and nothing else, so it is never executed. Operations keep the
-order in which they were written, which is what makes a path repeatable to the bit.
+order in which they were built, which is what makes a path repeatable to the bit.
 """
 
 from __future__ import annotations
