@@ -1,11 +1,12 @@
 """Curves in the plane of two parameters: the exact threshold, and where theorems apply."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import contourpy
 import numpy as np
 import xarray as xr
 from matplotlib.ticker import LogLocator
+from scipy.ndimage import map_coordinates
 
 from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Sweep
@@ -13,7 +14,7 @@ from episim._model.parts import EXTINCTION, PERSISTENCE
 from episim._theory.criteria import Assessment
 from episim._theory.invasion import case_exponent, make_precision
 
-_POINTS, _BISECTIONS = 41, 5
+_POINTS, _STRIDE, _BISECTIONS = 41, 4, 5
 
 
 class Scale(NamedTuple):
@@ -63,9 +64,23 @@ class Region(NamedTuple):
 
 def contour(x: np.ndarray, y: np.ndarray, z: np.ndarray, level: float = 0) -> np.ndarray:
     """Return the points at which z, along (y, x), has a level. NaN parts the pieces."""
-    pieces = contourpy.contour_generator(x, y, z, line_type="Separate").lines(level)
+    pieces: Any = contourpy.contour_generator(x, y, z, line_type="Separate").lines(level)
     gap = np.full((1, 2), np.nan)
     return np.concatenate([np.empty((0, 2)), *(np.vstack([p, gap]) for p in pieces)])
+
+
+def _ends(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two nodes between which each point of a contour lies."""
+    return np.floor(points.round(6)), np.ceil(points.round(6))
+
+
+def _number(nodes: np.ndarray) -> np.ndarray:
+    return (nodes @ [1, _POINTS]).astype(int)
+
+
+def _concludes(said: dict[str, np.ndarray], outcome: str) -> np.ndarray:
+    """Where two theorems contradict each other, both outcomes are concluded."""
+    return (said["conclusion"] == outcome) | said["contradiction"]
 
 
 class Plane:
@@ -87,37 +102,49 @@ class Plane:
         swept[self._x.name], swept[self._y.name] = self._place(points).T
         return Sweep((self.model,), swept).cases(need_initial=False, checked=False)[0]
 
+    def _exponent(self, points: np.ndarray) -> np.ndarray:
+        return case_exponent(self._case(points), "exact", make_precision())["exponent"]
+
     def threshold(self) -> np.ndarray:
-        """Trace λ = 0 on a fine grid. The exponent must be known without simulation."""
-        found = case_exponent(self._case(self._nodes), "exact", make_precision())["exponent"]
-        return self._place(contour(self._steps, self._steps, found.reshape(_POINTS, _POINTS)))
+        """Trace λ = 0 on the grid. The exponent must be known without simulation."""
+        # Quadrature is slow, so a coarse grid guesses the signs, and only nodes beside the curve
+        # are evaluated, until it no longer moves.
+        known = (self._nodes % _STRIDE == 0).all(axis=1)
+        coarse = self._exponent(self._nodes[known]).reshape(_POINTS // _STRIDE + 1, -1)
+        values = map_coordinates(coarse, self._nodes.T[::-1] / _STRIDE, order=1)
+        while True:
+            points = contour(self._steps, self._steps, values.reshape(_POINTS, _POINTS))
+            beside = _number(np.concatenate(_ends(points[~np.isnan(points[:, 0])])))
+            if not (due := np.unique(beside[~known[beside]])).size:
+                return self._place(points)
+            values[due], known[due] = self._exponent(self._nodes[due]), True
 
     def _border(self, outcome: str, inside: np.ndarray) -> np.ndarray:
         points = contour(self._steps, self._steps, inside.reshape(_POINTS, _POINTS) * 1.0, 0.5)
         real = ~np.isnan(points[:, 0])
         if real.any():
             # Each point lies between a node inside and one outside; bisection smooths the steps.
-            low, high = np.floor(points[real].round(6)), np.ceil(points[real].round(6))
-            at_low = inside[(low @ [1, _POINTS]).astype(int)]
+            low, high = _ends(points[real])
+            at_low = inside[_number(low)]
             for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
-                said = Assessment(self._case(middle)).summary()["conclusion"]
-                same = ((said == outcome) == at_low)[:, None]
+                said = Assessment(self._case(middle)).summary()
+                same = (_concludes(said, outcome) == at_low)[:, None]
                 low, high = np.where(same, middle, low), np.where(same, high, middle)
             points[real] = (low + high) / 2
         return self._place(points)
 
     def regions(self) -> list[Region]:
         """Return the region of each outcome that the published theorems conclude anywhere."""
-        said = Assessment(self._case(self._nodes)).summary()
-        sparse = (self._nodes % 4 == 2).all(axis=1)
-        return [
-            Region(
-                outcome,
-                bool((said["flawed"] & inside).any()),
-                self._border(outcome, inside),
-                self._place(self._nodes[inside & sparse]),
-            )
-            for outcome in (EXTINCTION, PERSISTENCE)
-            if (inside := said["conclusion"] == outcome).any()
-        ]
+        assessment, regions = Assessment(self._case(self._nodes)), []
+        said = assessment.summary()
+        # The two outcomes are marked at different nodes, so that both show where they overlap.
+        for outcome, offset in {EXTINCTION: 1, PERSISTENCE: 3}.items():
+            if (inside := _concludes(said, outcome)).any():
+                is_flawed = any(
+                    theorem.flaw and theorem.concludes == outcome and assessment.holds(name).any()
+                    for name, theorem in self.model.theorems.items()
+                )
+                marks = self._place(self._nodes[inside & (self._nodes % _STRIDE == offset).all(1)])
+                regions.append(Region(outcome, is_flawed, self._border(outcome, inside), marks))
+        return regions

@@ -62,7 +62,7 @@ def _fan(reduced: xr.Dataset, x: np.ndarray, dims: Sequence[str]) -> list[Any]:
         # One curve, broken between paths, is far quicker to draw than several.
         xs = np.tile(np.append(x, x[-1]), count)
         ys = np.pad(reduced["samples"].values, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
-        drawn = style.line(xs, ys, "sample paths", style.GREY, width=0.6, alpha=0.4, dims=dims)
+        drawn = style.line(xs, ys, "sample paths", style.GREY, width=0.6, alpha=0.55, dims=dims)
         layers.insert(1, drawn)  # beneath the inner band, which rough paths would hide
     return [*layers, style.line(x, median, "median", dims=dims)]
 
@@ -92,7 +92,7 @@ def path_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> 
                         style.line(x, y, label, style.VERMILION, dash="dashed", dims=dims)
                     )
             ylabel = facets.variable_label(ds, facet.model, variable)
-            panels.append(Panel(facet, layers, xlabel, ylabel, dims[1]))
+            panels.append(Panel(facet, layers, xlabel, ylabel, variable))
     return panels
 
 
@@ -139,7 +139,7 @@ def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: 
                     layers.append(
                         style.line(x[[0, -1]], [bound] * 2, label, colour, dash=dash, dims=dims)
                     )
-            panels.append(Panel(facet, layers, xlabel, dims[1], name))
+            panels.append(Panel(facet, layers, xlabel, dims[1], variable))
     return panels
 
 
@@ -185,17 +185,13 @@ def survival_panels(ds: xr.Dataset, threshold: float | None) -> list[Panel]:
         # Clopper and Pearson's interval
         low = np.where(alive > 0, betaincinv(alive, count - alive + 1, 0.025), 0)
         high = np.where(alive < count, betaincinv(alive + 1, count - alive, 0.975), 1)
+        low, high = np.repeat([low, high], 2, axis=1)[:, :-1]  # as steps
         layers = [
-            style.band(
-                np.repeat(x, 2)[1:],
-                *np.repeat([low, high], 2, 1)[:, :-1],
-                "95% interval",
-                dims=dims,
-            ),
+            style.band(np.repeat(x, 2)[1:], low, high, "95% interval", dims=dims),
             style.line(x, share, "surviving", steps=True, dims=dims),
         ]
         name = facets.short_name(facet.model, None)
         note = f"ended: {name} stays below {facet.of(level).item():.3g}"
         limits = {"ylim": (-0.03, 1.03)}
-        panels.append(Panel(facet, layers, xlabel, "share of paths not ended", "", note, limits))
+        panels.append(Panel(facet, layers, xlabel, "share of paths not ended", None, note, limits))
     return panels

@@ -13,6 +13,7 @@ import xarray as xr
 
 from episim._diagnostics import paths
 from episim._diagnostics.paths import Variable
+from episim._ensemble import provenance
 from episim._ensemble.graph import COUNTERS
 from episim._errors import EpisimError
 from episim._model import fields
@@ -146,8 +147,7 @@ def histogram_panels(
             exact = _exact_curve(facet.of(ds), variable, axis)
             layers = [style.bars(axis.edges, density, "simulated" * len(exact), dims=dims), *exact]
             ylabel = "density per decade" if axis.is_log else "density"
-            name = facets.short_name(facet.model, variable)
-            panels.append(Panel(facet, layers, axis.label, ylabel, name, sample.note(axis)))
+            panels.append(Panel(facet, layers, axis.label, ylabel, variable, sample.note(axis)))
     return panels
 
 
@@ -156,8 +156,9 @@ def joint_panels(
 ) -> list[Panel]:
     """Draw the joint density of two variables."""
     bins = fields.whole(bins, "bins", 2, MAX_BINS)
-    if x == y:
-        raise EpisimError(f"Both axes are {x!r}. Give two different variables.")
+    models = provenance.read_models(ds)
+    if all(paths.summed_states(model, x) == paths.summed_states(model, y) for model in models):
+        raise EpisimError(f"Both axes would show {x!r}. Give two different variables.")
     sample, panels = _Sample(ds, [x, y], burn_in), []
     for facet in sample.facets:
         across, up = (sample.axis(facet, k, bins, log) for k in range(2))

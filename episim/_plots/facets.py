@@ -3,7 +3,7 @@
 import json
 import math
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import holoviews as hv
@@ -24,14 +24,14 @@ _TITLE_WIDTH, _LABEL_WIDTH = 44, 52  # in characters
 class Facet(NamedTuple):
     """One model at one parameter set."""
 
-    index: dict[str, int]
+    position: dict[str, int]
     model: Model
     keys: dict[str, Any]  # the model's name and the swept values
     title: str
 
     def of(self, result: Any) -> Any:
         """Select this facet from a result."""
-        return result.isel(self.index, missing_dims="ignore")
+        return result.isel(self.position, missing_dims="ignore")
 
 
 class Panel(NamedTuple):
@@ -41,12 +41,12 @@ class Panel(NamedTuple):
     layers: list[Any]
     xlabel: str
     ylabel: str
-    variable: str = ""
+    variable: Variable = None
     note: str = ""  # the second line of the title
     options: Mapping[str, Any] = {}
 
 
-def split(ds: xr.Dataset, within: Iterable[str] = ("seed", "time")) -> list[Facet]:
+def split(ds: xr.Dataset, within: Collection[str] = ("seed", "time")) -> list[Facet]:
     """Return a facet for each position along the dimensions that are not drawn `within` one."""
     provenance.read_models(ds)
     for dim in (dim for dim, size in ds.sizes.items() if not size):
@@ -63,10 +63,10 @@ def split(ds: xr.Dataset, within: Iterable[str] = ("seed", "time")) -> list[Face
         k for k, n in sizes.items() if n > 1 and k not in ("model", *["parameter"] * any(swept))
     ]
     names = [name for name in dict.fromkeys([*swept, *extra]) if name not in within]
-    labels = ds.coords.to_dataset().assign_attrs(ds.attrs)
+    labels = ds.coords.to_dataset().compute().assign_attrs(ds.attrs)
     facets = []
-    for position in np.ndindex(*sizes.values()):
-        index = dict(zip(sizes, position, strict=True))
+    for place in np.ndindex(*sizes.values()):
+        index = dict(zip(sizes, place, strict=True))
         here = labels.isel(index, missing_dims="ignore")
         (model,) = provenance.read_models(here)
         values = {k: here[k].item() if k in here.coords else index[k] for k in names}
@@ -150,18 +150,19 @@ def _side_by_side(panels: Sequence[Panel]) -> hv.Layout:
         draw(panel, not any(entries[k] <= later for later in entries[k + 1 :]))
         for k, panel in enumerate(panels)
     ]
-    run = sum(panel.facet.index == panels[0].facet.index for panel in panels)
+    run = sum(panel.facet.position == panels[0].facet.position for panel in panels)
     if run == 1:
         run = sum(panel.facet.model is panels[0].facet.model for panel in panels)
     return style.panels(frames, 2 if run in (2, 4) or len(panels) == 4 else 3)
 
 
 def _with_widgets(panels: Sequence[Panel]) -> hv.HoloMap:
-    keys = [panel.facet.keys | {"variable": panel.variable} for panel in panels]
+    names = [" + ".join(np.atleast_1d(panel.variable or "infected")) for panel in panels]
+    keys = [p.facet.keys | {"variable": name} for p, name in zip(panels, names, strict=True)]
     choices = {name: list(dict.fromkeys(key[name] for key in keys)) for name in keys[0]}
     choices = {name: values for name, values in choices.items() if len(values) > 1}
     if math.prod(map(len, choices.values())) != len(panels):  # some settings would show nothing
-        texts = [f"{k + 1}: {p.facet.title}, {p.variable}" for k, p in enumerate(panels)]
+        texts = [f"{k + 1}: {p.facet.title}, {names[k]}" for k, p in enumerate(panels)]
         keys, choices = [{"view": text} for text in texts], {"view": texts}
     views = [(tuple(key[k] for k in choices), draw(p)) for key, p in zip(keys, panels, strict=True)]
     dims = [hv.Dimension(name, values=values) for name, values in choices.items()]

@@ -112,7 +112,7 @@ class Plots:
 
         Examples
         --------
-        >>> es.simulate("sir_levy").epi.plot.joint("S", "I").get(0).kdims
+        >>> es.simulate("sir_levy").epi.plot.joint("S", "I", log=False).get(0).kdims
         [Dimension('S'), Dimension('I')]
         """
         return arrange(distributions.joint_panels(self._ds, x, y, bins, log, burn_in), widgets)

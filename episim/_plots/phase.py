@@ -80,17 +80,16 @@ def _theory(here: xr.Dataset, x: Scale, y: Scale) -> list[Any]:
         for region in plane.regions():
             colour, dash, marker = _LOOKS[region.outcome]
             label = f"published: {region.outcome}" + " (flawed)" * region.is_flawed
-            layers.append(style.line(*region.border.T, "", colour, dash=dash, dims=dims))
-            layers.append(
-                style.dots(*region.inside.T, label, colour, size=7, marker=marker, dims=dims)
-            )
+            (xs, ys), (us, vs) = region.border.T, region.inside.T
+            layers.append(style.line(xs, ys, "", colour, dash=dash, dims=dims))
+            layers.append(style.dots(us, vs, label, colour, size=7, marker=marker, dims=dims))
     threshold = contour(x.values, y.values, here["exponent"].values)
     if is_exact and len(threshold):
         with contextlib.suppress(EpisimError):  # between the swept values it may take simulation
             threshold = plane.threshold()
     if len(threshold):
-        label = "exact threshold, λ = 0"
-        layers.append(style.line(*threshold.T, label, style.BLACK, width=2.5, dims=dims))
+        (xs, ys), label = threshold.T, "exact threshold, λ = 0"
+        layers.append(style.line(xs, ys, label, style.BLACK, width=2.5, dims=dims))
     return layers
 
 

@@ -5,6 +5,7 @@ import io
 import os
 import re
 import textwrap
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ import holoviews as hv
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.transforms import Bbox
 
 from episim._errors import EpisimError
 from episim._files import check_destination, write_atomically
@@ -26,8 +29,11 @@ WIDTH, HEIGHT = 400, 260  # of the area inside the axes, in pixels
 FORMATS = (".png", ".svg", ".pdf", ".html")
 _DPI = 200
 _FONTS = {"title": 11, "labels": 10, "ticks": 9, "legend": 8}
-_BOKEH_LEGEND = {"border_line_alpha": 0, "margin": 0, "padding": 0, "spacing": 6}
+_BOKEH_LEGEND = {"border_line_alpha": 0, "margin": 0, "padding": 5, "spacing": 6}
 _BOKEH_LEGEND |= {"glyph_height": 12, "label_height": 12}
+# Bokeh lines up the frames of a layout by cutting some off, so even borders line them up instead.
+_BOKEH_BORDERS = {"plot.frame_align": False, "plot.min_border_left": 80}
+_BOKEH_BORDERS |= {"plot.min_border_top": 48, "plot.min_border_right": 16}
 _MATPLOTLIB_LEGEND = {"loc": "upper center", "frameon": False, "columnspacing": 1.2}
 
 
@@ -65,7 +71,7 @@ def line(
     return styled(
         hv.Curve((x, y), *dims, label=label),
         shared | {"line_width": width, "line_dash": dash},
-        shared | {"linewidth": 0.75 * width, "linestyle": dash},
+        shared | {"linewidth": 0.75 * width} | ({} if dash == "solid" else {"linestyle": dash}),
     )
 
 
@@ -83,7 +89,7 @@ def band(
     return styled(
         hv.Area((x, low, high), dims[0], [dims[1], "upper"], label=label),
         {"fill_color": colour, "fill_alpha": alpha, "line_alpha": 0},
-        {"color": colour, "alpha": alpha, "linewidth": 0, "show_legend": True},
+        {"color": colour, "facecolor": colour, "alpha": alpha, "linewidth": 0, "show_legend": True},
     )
 
 
@@ -112,7 +118,7 @@ def bars(edges: Any, heights: Any, label: str = "", *, dims: Sequence[Any]) -> h
     return styled(
         hv.Histogram((edges, heights), kdims=[dims[0]], vdims=[dims[1]], label=label),
         {"fill_color": SKY, "line_color": "white", "line_width": 0.5},
-        {"color": SKY, "edgecolor": "white", "linewidth": 0.3, "show_legend": True},
+        {"facecolor": SKY, "edgecolor": "white", "linewidth": 0.3, "show_legend": True},
     )
 
 
@@ -133,7 +139,7 @@ def mesh(
     return styled(
         hv.QuadMesh((x, y, values), list(dims[:2]), dims[2]),
         shared | {"tools": ["hover"], "line_alpha": 0, "colorbar_opts": {"width": 12}},
-        shared | {"cbar_width": 0.04},
+        shared,
     )
 
 
@@ -145,9 +151,17 @@ def _finish_axes(plot: Any, element: Any) -> None:
     for text in texts:
         text.set_parse_math(False)  # $...$ in a name is not mathematics
     axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+    if isinstance(axes.xaxis.get_major_locator(), AutoDateLocator):  # whole dates would overlap
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     if isinstance(plot.aspect, float):  # HoloViews gets it wrong if one axis is logarithmic
         axes.set_aspect("auto")
         axes.set_box_aspect(1 / plot.aspect)
+    beside = Bbox.from_bounds(1.03, 0, 0.04, 1)
+    for bar in filter(None, plot.traverse(lambda layer: layer.handles.get("cax"))):
+        bar.set_axes_locator(
+            lambda *_: beside.transformed(axes.transAxes - axes.figure.transFigure)
+        )
 
 
 def _unmarked(text: str) -> str:
@@ -173,13 +187,15 @@ def frame(
         "ylabel": textwrap.fill(ylabel, max(height // 8, 16)),
     }
     bokeh = {name: _unmarked(text) for name, text in texts.items()} | options
-    bokeh |= {"frame_width": width, "frame_height": height}
+    bokeh |= {"frame_width": width, "frame_height": height, "backend_opts": _BOKEH_BORDERS}
     bokeh |= {"fontsize": {part: f"{size}pt" for part, size in _FONTS.items()}}
     matplotlib = texts | options | {"aspect": width / height, "fontsize": _FONTS}
     matplotlib |= {"hooks": [_finish_axes], "fig_inches": width / 85}
     longest = max(len(layer.label) for layer in layers)
     key = {"show_legend": legend, "legend_cols": 3 if longest < 16 else 2 if longest < 36 else 1}
-    below = {"bbox_to_anchor": (0.5, -0.19 * HEIGHT / height)}
+    below = {"bbox_to_anchor": (0.5, -0.21 * HEIGHT / height)}
+    # Otherwise figures joined with + would share the range of any axis named alike.
+    layers = [styled(layer, {"axiswise": True}, {"axiswise": True}) for layer in layers]
     # What the first layer says still holds after a user overlays something else.
     return styled(
         hv.Overlay([styled(layers[0], bokeh, matplotlib), *layers[1:]]),
@@ -207,7 +223,10 @@ def rescaling(views: hv.HoloMap) -> hv.HoloMap:
 
 def to_image(figure: Any, kind: str = "png", dpi: int = _DPI) -> bytes:
     """Draw a figure with matplotlib."""
-    drawn, file = hv.Store.renderers["matplotlib"].get_plot(figure).state, io.BytesIO()
+    with warnings.catch_warnings():
+        # HoloViews provokes this with every dashed line along dates.
+        warnings.filterwarnings("ignore", "linestyle is redundantly defined")
+        drawn, file = hv.Store.renderers["matplotlib"].get_plot(figure).state, io.BytesIO()
     drawn.savefig(file, format=kind, dpi=dpi, bbox_inches="tight")
     return file.getvalue()
 
@@ -263,6 +282,3 @@ def save_figure(figure: Any, path: str | os.PathLike[str], *, overwrite: bool = 
             draft.write_text(_offline_page(figure, target.stem), encoding="utf-8")
         else:
             draft.write_bytes(to_image(figure, suffix[1:]))
-
-
-save = save_figure

@@ -72,7 +72,7 @@ def _phase_figures(ds: xr.Dataset) -> list[page.Figure]:
     if len(names) > 1 and ds.sizes["model"] * others <= MAX_PANELS:
         with contextlib.suppress(EpisimError):  # the sets form no grid, or nothing is infected
             return [
-                page.figure("phase_diagram", phase.phase_panels(ds, *names[:2], None, None, None))
+                page.figure("phase_diagram", phase.phase_panels(ds, None, None, None, None, None))
             ]
     return []
 
