@@ -6,7 +6,6 @@ import contourpy
 import numpy as np
 import xarray as xr
 from matplotlib.ticker import LogLocator
-from scipy.ndimage import map_coordinates
 
 from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Sweep
@@ -69,15 +68,6 @@ def contour(x: np.ndarray, y: np.ndarray, z: np.ndarray, level: float = 0) -> np
     return np.concatenate([np.empty((0, 2)), *(np.vstack([p, gap]) for p in pieces)])
 
 
-def _ends(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two nodes between which each point of a contour lies."""
-    return np.floor(points.round(6)), np.ceil(points.round(6))
-
-
-def _number(nodes: np.ndarray) -> np.ndarray:
-    return (nodes @ [1, _POINTS]).astype(int)
-
-
 def _concludes(said: dict[str, np.ndarray], outcome: str) -> np.ndarray:
     """Where two theorems contradict each other, both outcomes are concluded."""
     return (said["conclusion"] == outcome) | said["contradiction"]
@@ -102,30 +92,18 @@ class Plane:
         swept[self._x.name], swept[self._y.name] = self._place(points).T
         return Sweep((self.model,), swept).cases(need_initial=False, checked=False)[0]
 
-    def _exponent(self, points: np.ndarray) -> np.ndarray:
-        return case_exponent(self._case(points), "exact", make_precision())["exponent"]
-
     def threshold(self) -> np.ndarray:
         """Trace λ = 0 on the grid. The exponent must be known without simulation."""
-        # Quadrature is slow, so a coarse grid guesses the signs, and only nodes beside the curve
-        # are evaluated, until it no longer moves.
-        known = (self._nodes % _STRIDE == 0).all(axis=1)
-        coarse = self._exponent(self._nodes[known]).reshape(_POINTS // _STRIDE + 1, -1)
-        values = map_coordinates(coarse, self._nodes.T[::-1] / _STRIDE, order=1)
-        while True:
-            points = contour(self._steps, self._steps, values.reshape(_POINTS, _POINTS))
-            beside = _number(np.concatenate(_ends(points[~np.isnan(points[:, 0])])))
-            if not (due := np.unique(beside[~known[beside]])).size:
-                return self._place(points)
-            values[due], known[due] = self._exponent(self._nodes[due]), True
+        found = case_exponent(self._case(self._nodes), "exact", make_precision())["exponent"]
+        return self._place(contour(self._steps, self._steps, found.reshape(_POINTS, _POINTS)))
 
     def _border(self, outcome: str, inside: np.ndarray) -> np.ndarray:
         points = contour(self._steps, self._steps, inside.reshape(_POINTS, _POINTS) * 1.0, 0.5)
         real = ~np.isnan(points[:, 0])
         if real.any():
             # Each point lies between a node inside and one outside; bisection smooths the steps.
-            low, high = _ends(points[real])
-            at_low = inside[_number(low)]
+            low, high = np.floor(points[real].round(6)), np.ceil(points[real].round(6))
+            at_low = inside[(low @ [1, _POINTS]).astype(int)]
             for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
                 said = Assessment(self._case(middle)).summary()

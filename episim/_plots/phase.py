@@ -17,6 +17,7 @@ from episim._model.parts import EXTINCTION, PERSISTENCE
 from episim._plots import facets, references, style
 from episim._plots.boundaries import Plane, Scale, contour
 from episim._plots.facets import Facet, Panel
+from episim._theory.exact import CLOSED_FORM
 
 SHOWN = ("mean", "probability", "growth_rate", "exponent")
 _LOOKS = {EXTINCTION: (style.GREEN, "dashed", "v"), PERSISTENCE: (style.VERMILION, "dashdot", "^")}
@@ -54,7 +55,7 @@ def _measure(ds: xr.Dataset, show: str, variable: Variable, burn_in: float | Non
     else:
         ended = extinction(ds, burn_in=burn_in)
         shown = ended["probability" if show == "probability" else "mean_growth_rate"]
-    rates = ds[["exponent", "stderr"]] if "exponent" in ds else references.exponent(ds)
+    rates = ds if {"exponent", "stderr"} <= ds.keys() else references.exponent(ds)
     return rates.assign(shown=rates["exponent"] if shown is None else shown).assign_attrs(ds.attrs)
 
 
@@ -84,7 +85,8 @@ def _theory(here: xr.Dataset, x: Scale, y: Scale) -> list[Any]:
             layers.append(style.line(xs, ys, "", colour, dash=dash, dims=dims))
             layers.append(style.dots(us, vs, label, colour, size=7, marker=marker, dims=dims))
     threshold = contour(x.values, y.values, here["exponent"].values)
-    if is_exact and len(threshold):
+    # Only a closed form is cheap enough to trace finely; quadrature can take 0.1 s a point.
+    if len(threshold) and "method" in here and (here["method"] == CLOSED_FORM).all():
         with contextlib.suppress(EpisimError):  # between the swept values it may take simulation
             threshold = plane.threshold()
     if len(threshold):

@@ -35,7 +35,7 @@ def noise_free(ds: xr.Dataset) -> xr.Dataset:
 
 
 def exponent(ds: xr.Dataset) -> xr.Dataset:
-    """Return the invasion `exponent` and its `stderr`, lazily if they take simulation."""
+    """Return the invasion `exponent`, its `stderr` and `method`, lazily if they take simulation."""
     if not provenance.has_sweep(ds):
         return xr.Dataset({"exponent": np.nan, "stderr": np.nan})
     sweep, lay_out = provenance.read_sweep(ds)
@@ -45,7 +45,7 @@ def exponent(ds: xr.Dataset) -> xr.Dataset:
             found = case_exponent(case, None, make_precision())
         except EpisimError:
             found = dict.fromkeys(["exponent", "stderr"], np.full(case.size, np.nan))
-        parts.append({name: found[name] for name in ("exponent", "stderr")})
+        parts.append(found)
     return lay_out(gather(sweep, "Invasion exponent", parts, {}))
 
 
