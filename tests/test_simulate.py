@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import FREE, assert_mean, kernel_calls, nothing_computed
@@ -248,6 +249,34 @@ def test_each_chunk_is_simulated_once_and_only_if_needed():
         with kernel_calls() as calls:
             job()
         assert calls.call_count == expected
+
+
+def test_diagnostics_of_a_sweep_let_go_of_each_chunk():
+    params, chunks = {"beta": np.linspace(0.06, 0.07, 10)}, {"parameter": 1, "seed": 8}
+    epi = es.simulate(
+        "sir_levy", params=params, seeds=80, t_end=2, save_every=0.1, chunks=chunks
+    ).epi
+    held = []
+
+    def count(key, result, graph, state, worker):
+        blocks = state["cache"].values()
+        held.append(
+            sum(
+                isinstance(b, dict) or np.shape(b) == (1, 1, 8, 21)
+                for b in blocks
+                if isinstance(b, dict | np.ndarray)
+            )
+        )
+
+    with Callback(posttask=count):
+        results = (
+            epi.persistence_in_mean(),
+            epi.extinction(),
+            epi.stationary_histogram(),
+            epi.verdict(),
+        )
+        dask.compute(*results, scheduler="synchronous")
+    assert 0 < max(held) < 10  # of 100 chunks
 
 
 def test_tasks_of_a_huge_run_stay_small():

@@ -90,10 +90,25 @@ def time_like(values: xr.DataArray, column: np.ndarray | None = None) -> xr.Data
     return array.chunk(-1) if values.chunks else array
 
 
+def _in_blocks_of(values: xr.DataArray, other: xr.DataArray) -> Any:
+    """Cut `other` into ready blocks.
+
+    Left to dask, each block would be a task. Those can be run last, and every chunk of paths
+    would then wait in memory.
+    """
+    if not values.chunks:
+        return other
+    import dask.array as da
+
+    dims = [dim for dim in values.dims if dim != "time"]
+    lengths = [values.variable.chunksizes[dim] if dim in other.dims else 1 for dim in dims]
+    return da.from_array(other.variable.set_dims(dims).values, tuple(lengths))
+
+
 def along_time(
     function: Callable[..., np.ndarray],
     values: xr.DataArray,
-    *others: Any,
+    *others: xr.DataArray,
     new: Mapping[str, int] | None = None,
     **keywords: Any,
 ) -> xr.DataArray:
@@ -103,7 +118,7 @@ def along_time(
         function,
         rechunked(values, {"time": -1}) if values.chunks else values,
         time_like(values),
-        *others,
+        *(_in_blocks_of(values, other) for other in others),
         kwargs=keywords,
         input_core_dims=[["time"], ["time"], *[[]] * len(others)],
         output_core_dims=[list(new)],

@@ -87,7 +87,7 @@ def remarks(result: xr.Dataset) -> list[str]:
     """Return what a reader of the table should know beside it."""
     found = []
     if "flawed" in result and result["flawed"].any():
-        found.append("* A theorem that applies here is false as published. See `episim show`.")
+        found.append("* A theorem that applies here is false as published. See its model's errata.")
     if "outbreak" in result and result["outbreak"].any():
         found.append("Outbreak: the infection grows at first, but nobody is recruited, so it ends.")
     if "reason" in result:
