@@ -15,7 +15,6 @@ CASES = [
     ("sis_nonlinear", "persistence", {}, "stationary_mean", 2000),
     ("sis_nonlinear", "persistence_2", {}, "stationary_mean", 1000),
     ("hbv_levy", "persistence", {}, "mean_I", 40_000),
-    ("siqr_levy", "persistence", {}, "mean_I", 400_000),
 ]
 EULER_STEPS = [1, 0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005]
 

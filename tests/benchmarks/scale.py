@@ -5,15 +5,19 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import dask
 import numpy as np
+import peers
 from timing import race, table
 
 import episim as es
 
 _CHILD = """
-import resource, sys, time
+import time
+from pathlib import Path
 start = time.perf_counter()
 import dask, dask.array, numba, numpy as np, episim as es
 es.simulate
@@ -24,7 +28,7 @@ def plan(sets=1, **options):
 
 def cluster():
     from distributed import Client
-    return Client(processes=False, host="127.0.0.1", dashboard_address=None)
+    return Client(processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None)
 
 def diagnose(**options):
     epi = plan(**options).epi
@@ -32,8 +36,8 @@ def diagnose(**options):
     dask.compute(mean, ended, epi.stationary_histogram())
 
 {code}
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-peak /= 1e6 if sys.platform == "darwin" else 1e3
+status = Path("/proc/self/status")  # getrusage would count the parent's peak
+peak = int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3 if status.exists() else "nan"
 print(imported - start, time.perf_counter() - imported, peak)
 """
 
@@ -62,34 +66,33 @@ def start_up():
 def workers():
     from distributed import Client
 
-    job = es.simulate("sir_levy", seeds=40_000, dt=0.1).epi.persistence_in_mean()["estimate"].data
-    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    job = es.simulate("sir_levy", seeds=16_000, dt=0.1).epi.persistence_in_mean()["estimate"].data
+
+    def ceiling(count):
+        """What this machine gives two threads of compiled code that share nothing."""
+        with ThreadPoolExecutor(count) as pool:
+            list(pool.map(peers.scalar_loop, [2048] * 4))
+
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=1, **local) as one, Client(n_workers=2, **local) as two:
-        jobs = {
-            ("threads", n): lambda n=n: job.compute(scheduler="threads", num_workers=n)
-            for n in (1, 2)
+        kinds = {
+            "threads": lambda count: job.compute(scheduler="threads", num_workers=count),
+            "processes": lambda count: job.compute(scheduler=[one, two][count - 1]),
+            "the scalar loop, as a ceiling": ceiling,
         }
-        jobs |= {
-            ("processes", n): lambda c=c: job.compute(scheduler=c) for n, c in ((1, one), (2, two))
-        }
-        seconds, _ = race(jobs, rounds=3)
-    rows = [
-        (
-            kind,
-            *(f"{seconds[kind, n]:.1f}" for n in (1, 2)),
-            f"{seconds[kind, 1] / seconds[kind, 2]:.2f}",
-        )
-        for kind in ("threads", "processes")
-    ]
+        jobs = {(kind, n): partial(run, n) for kind, run in kinds.items() for n in (1, 2)}
+        seconds, _ = race(jobs, rounds=4)
+    pairs = {kind: (seconds[kind, 1], seconds[kind, 2]) for kind in kinds}
+    rows = [(kind, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}") for kind, (a, b) in pairs.items()]
     table(("workers", "one, s", "two, s", "speed-up"), rows)
 
 
 def memory():
     cases = {
-        "10 sets × 1,000 seeds × 5,000 steps": "diagnose(sets=10, seeds=1000, t_end=5000)",
-        "10 times the seeds": "diagnose(sets=10, seeds=10_000, t_end=5000)",
-        "10 times the steps": "diagnose(sets=10, seeds=1000, t_end=50_000)",
-        "10 times the parameter sets": "diagnose(sets=100, seeds=1000, t_end=5000)",
+        "10 sets × 1,000 seeds × 1,000 steps": "diagnose(sets=10, seeds=1000, t_end=1000)",
+        "10 times the seeds": "diagnose(sets=10, seeds=10_000, t_end=1000)",
+        "10 times the steps": "diagnose(sets=10, seeds=1000, t_end=10_000)",
+        "10 times the parameter sets": "diagnose(sets=100, seeds=1000, t_end=1000)",
         "1,000,000 paths × 1,001 times": "diagnose(seeds=10**6, t_end=1000)",
         "the same on dask.distributed": "with cluster(): diagnose(seeds=10**6, t_end=1000)",
         "one path × 10,000,001 times": "diagnose(seeds=1, t_end=10**7, save_every=1)",
