@@ -51,7 +51,7 @@ def test_a_cluster_gives_the_bits_of_threads(client):
 
 
 def test_a_lost_worker_changes_nothing(client):
-    ds = es.simulate("sis_levy", seeds=3200, t_end=2000, save_every=500, chunks={"seed": 64})
+    ds = es.simulate("sis_levy", seeds=3200, t_end=8000, save_every=2000, chunks={"seed": 64})
     future = client.compute(ds["I"].data)
     deadline = time.monotonic() + 120
     while not any(len(keys) > 2 for keys in client.has_what().values()):

@@ -78,7 +78,7 @@ class Jumps:
 class Regimes:
     """A Markov chain r(t) on 0, ..., K − 1 that switches parameters.
 
-    P(r(t + h) = j | r(t) = i) = generator[i][j]·h + o(h) for j ≠ i.
+    With Q the generator, P(r(t + h) = j | r(t) = i) = Qᵢⱼ·h + o(h) for j ≠ i.
 
     Parameters
     ----------
