@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import brentq
-from support import EXAMPLES, REFERENCE, final
+from support import EXAMPLES, REFERENCE, assert_mean, final
 
 import episim as es
 from episim._diagnostics.reproduction import Comparison, reproduce
@@ -75,6 +75,15 @@ def test_long_run_means_match_the_reference(model, example):
 )
 def test_printed_values_may_be_rounded_or_cut_but_not_wrong(printed, recomputed, agrees):
     assert Comparison("x", printed, recomputed).agrees == agrees
+
+
+def test_the_near_critical_mean_of_sirs_vertical():
+    # R follows I some hundred times faster than I moves, which leaves `sis_gray` with
+    # n = (b + k)/(b + k + gamma2) and its exact mean, 0.0449. The reference has 0.0465 ± 0.0006.
+    n, growth, loss, noise = 0.32 / 0.35, 0.002, 0.043, 0.005
+    expected = n * growth * (growth + loss + noise) / ((growth + loss) ** 2 + growth * noise)
+    ds = es.simulate("sirs_vertical", t_end=1e6, save_every=100, seeds=128)
+    assert_mean(ds.epi.persistence_in_mean(burn_in=2e4)["time_average"], expected)
 
 
 def test_a_theorem_names_the_hypothesis_that_fails():
