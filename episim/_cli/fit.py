@@ -1,6 +1,5 @@
 """`episim fit`."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,26 +8,6 @@ import click
 from episim._cli import options
 from episim._errors import EpisimError
 from episim._files import check_destination
-
-
-def _pairs(flag: str, texts: Iterable[str], example: str) -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for text in texts:
-        name, sign, value = (part.strip() for part in text.partition("="))
-        if not (name and sign and value):
-            raise EpisimError(f"Cannot read {flag} {text}. Write it as {example}.")
-        if name in pairs:
-            raise EpisimError(f"{name} is given twice to {flag}. Keep one.")
-        pairs[name] = value
-    return pairs
-
-
-def _bounds(name: str, text: str) -> tuple[float, float]:
-    try:
-        low, high = map(float, text.split(":"))
-    except ValueError:
-        raise EpisimError(f"Cannot read --estimate {name}={text}. Write {name}=0.1:2.") from None
-    return low, high
 
 
 @click.command()
@@ -110,14 +89,13 @@ def fit(
     """
     for path in filter(None, (output, plot)):
         check_destination(path, overwrite)
-    levels = _pairs("--observe", observe, "in_bed=I")
-    rates = _pairs("--incidence", incidence, "'cases=beta*S*I'")
+    levels = options.parse_pairs("--observe", observe, "in_bed=I")
+    rates = options.parse_pairs("--incidence", incidence, "'cases=beta*S*I'")
     if not (levels or rates) or levels.keys() & rates.keys():
         raise EpisimError("Name each observed column once, with --observe or with --incidence.")
     if not rates and (period or label != "start"):
         raise EpisimError("--period and --label describe counts. Name those with --incidence.")
-    ranges = _pairs("--estimate", estimate, "beta=0.1:2")
-    bounds = {name: _bounds(name, text) for name, text in ranges.items()}
+    bounds = options.parse_brackets("--estimate", estimate)
     if plot:
         from episim._plots import style
 

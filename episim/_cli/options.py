@@ -48,6 +48,31 @@ cluster_options = _together(
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 
 
+def parse_pairs(flag: str, texts: Iterable[str], example: str) -> dict[str, str]:
+    """Read the NAME=TEXT arguments of one flag."""
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, sign, value = (part.strip() for part in text.partition("="))
+        if not (name and sign and value):
+            raise EpisimError(f"Cannot read {flag} {text}. Write it as {example}.")
+        if name in pairs:
+            raise EpisimError(f"{name} is set twice with {flag}. Give it once, as in {example}.")
+        pairs[name] = value
+    return pairs
+
+
+def parse_brackets(flag: str, texts: Iterable[str]) -> dict[str, tuple[float, float]]:
+    """Read the NAME=LOW:HIGH arguments of one flag."""
+    brackets = {}
+    for name, text in parse_pairs(flag, texts, "beta=0.1:2").items():
+        try:
+            low, high = map(float, text.split(":"))
+        except ValueError:
+            raise EpisimError(f"Cannot read {flag} {name}={text}. Write {name}=0.1:2.") from None
+        brackets[name] = low, high
+    return brackets
+
+
 def parse_values(text: str, name: str) -> Any:
     """Read a number, start:stop:count, a comma list, or else keep a formula as text."""
     import numpy as np
@@ -79,16 +104,10 @@ def read_settings(
     models = [as_model(source) for source in sources]
     states = {state for model in models for state in model.states}
     groups: dict[str, dict[str, Any]] = {"params": {}, "initial": {}}
-    for setting in settings:
-        name, sign, text = (part.strip() for part in setting.partition("="))
-        if not (name and sign and text):
-            raise EpisimError(
-                f"Cannot read --set {setting}. Write it as beta=0.6 or beta=0.6:1.4:5."
-            )
-        group = groups["initial" if name in states else "params"]
-        if name in group:
-            raise EpisimError(f"{name} is set twice. Give several values as {name}=0.6,0.9.")
-        group[name] = parse_values(text, name)
+    for name, text in parse_pairs(
+        "--set", settings, "beta=0.6, beta=0.6,0.9 or beta=0.6:1.4:5"
+    ).items():
+        groups["initial" if name in states else "params"][name] = parse_values(text, name)
     return models, groups
 
 

@@ -16,14 +16,14 @@ def _thresholds(models: Any, tol: float, **arguments: Any) -> Any:
 
     from episim._diagnostics.verdict import theory_verdict
     from episim._ensemble.sweep import make_sweep
-    from episim._theory.invasion import make_precision
+    from episim._theory.invasion import NO_EXPONENT, make_precision
     from episim._theory.reproduction import reproduction_number
 
     sweep = make_sweep(models, **arguments)
     cases = sweep.cases(need_initial=False)
     result = theory_verdict(sweep, make_precision(tol))
-    if all(method.startswith("none: ") for method in result["method"].values.flat):
-        raise EpisimError(result["method"].values.flat[0].removeprefix("none: "))
+    if all(method.startswith(NO_EXPONENT) for method in result["method"].values.flat):
+        raise EpisimError(result["method"].values.flat[0].removeprefix(NO_EXPONENT))
     numbers = np.full(result["exponent"].shape, np.nan)
     for row, case in zip(numbers, cases, strict=True):
         with contextlib.suppress(EpisimError):  # R0 does not apply to every model with a threshold
@@ -64,7 +64,7 @@ def threshold(
     loaded, values = options.read_settings(models, settings)
     with options.cluster(workers, scheduler):
         if critical:
-            name, bracket = _parse_bracket(critical)
+            ((name, bracket),) = options.parse_brackets("--critical", [critical]).items()
             result = critical_value(loaded, name, bracket, example=example, tol=tol, **values)
         else:
             result = _thresholds(loaded, tol, example=example, **values)
@@ -76,12 +76,3 @@ def threshold(
     if output:
         to_netcdf(result, output, overwrite=overwrite, progress=False)
         options.echo(f"Wrote {output}")
-
-
-def _parse_bracket(text: str) -> tuple[str, tuple[float, float]]:
-    name, _, ends = text.partition("=")
-    try:
-        low, high = map(float, ends.split(":"))
-    except ValueError:
-        raise EpisimError(f"Cannot read --critical {text}. Write it as beta=0.1:2.") from None
-    return name.strip(), (low, high)

@@ -13,6 +13,7 @@ from episim._diagnostics.persistence import persistence_in_mean
 from episim._diagnostics.verdict import verdict
 from episim._ensemble import provenance
 from episim._ensemble.selection import swept_names
+from episim._theory.invasion import NO_EXPONENT
 
 MAX_SETS = 30
 
@@ -96,7 +97,9 @@ def remarks(result: xr.Dataset) -> list[str]:
     if "method" in result:
         methods = dict.fromkeys(map(str, result["method"].values.flat))
         found += [
-            f"No exponent: {m.removeprefix('none: ')}" for m in methods if m.startswith("none")
+            f"No exponent: {m.removeprefix(NO_EXPONENT)}"
+            for m in methods
+            if m.startswith(NO_EXPONENT)
         ]
     for name, what in (
         ("repaired", "were stopped at a bound"),

@@ -9,12 +9,11 @@ from episim._diagnostics import outcome, paths
 from episim._diagnostics.outcome import Reason
 from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Sweep
-from episim._errors import EpisimError
 from episim._model.evaluate import evaluate_all
 from episim._model.expression import MARK, REGIME, TIME, call, total
 from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
 from episim._theory.criteria import Assessment
-from episim._theory.invasion import MEANINGS, TOL, case_exponent, make_precision
+from episim._theory.invasion import MEANINGS, TOL, exponent_if_any, make_precision
 from episim._theory.lyapunov import Precision
 from episim._theory.results import as_leaves, gather
 
@@ -32,12 +31,7 @@ def _is_random(case: Case) -> np.ndarray:
 
 
 def _theory(case: Case, precision: Precision) -> dict[str, Any]:
-    try:
-        found = case_exponent(case, None, precision)
-    except EpisimError as error:  # the other two opinions still stand
-        unknown = np.full(case.size, np.nan)
-        found = {"exponent": unknown, "stderr": unknown, "outbreak": unknown > 0}
-        found["method"] = np.full(case.size, f"none: {error}")
+    found = exponent_if_any(case, precision)
     return found | Assessment(case).summary() | {"is_random": _is_random(case)}
 
 

@@ -12,7 +12,7 @@ from episim._ensemble.skeleton import Skeleton
 from episim._ensemble.sweep import Case
 from episim._errors import EpisimError
 from episim._theory.density import density_at
-from episim._theory.invasion import case_exponent, make_precision
+from episim._theory.invasion import exponent_if_any, make_precision
 from episim._theory.results import gather
 
 
@@ -39,13 +39,8 @@ def exponent(ds: xr.Dataset) -> xr.Dataset:
     if not provenance.has_sweep(ds):
         return xr.Dataset({"exponent": np.nan, "stderr": np.nan})
     sweep, lay_out = provenance.read_sweep(ds)
-    parts = []
-    for case in sweep.cases(checked=False, need_initial=False):
-        try:
-            found = case_exponent(case, None, make_precision())
-        except EpisimError:
-            found = dict.fromkeys(["exponent", "stderr"], np.full(case.size, np.nan))
-        parts.append(found)
+    cases = sweep.cases(checked=False, need_initial=False)
+    parts = [exponent_if_any(case, make_precision()) for case in cases]
     return lay_out(gather(sweep, "Invasion exponent", parts, {}))
 
 

@@ -18,6 +18,7 @@ from episim._theory.results import gather, report_missing
 
 TOL, MAX_STEPS = 1e-3, 10**9
 MAX_SIMULATED_SETS = 100_000
+NO_EXPONENT = "none: "  # starts the `method` of a model that has none
 MEANINGS = {
     "exponent": "growth rate of a rare infection (top Lyapunov exponent)",
     "stderr": "standard error",
@@ -65,6 +66,20 @@ def case_exponent(case: Case, method: str | None, precision: Precision) -> dict[
         "method": np.where(valid, methods, ""),
         "outbreak": (table[:, 0] > 0) & linear.free.depletes,
     }
+
+
+def exponent_if_any(case: Case, precision: Precision) -> dict[str, Any]:
+    """Return `case_exponent`, or for a model that has none NaN, with the reason in `method`."""
+    try:
+        return case_exponent(case, None, precision)
+    except EpisimError as error:
+        missing = np.full(case.size, np.nan)
+        return {
+            "exponent": missing,
+            "stderr": missing,
+            "method": np.full(case.size, f"{NO_EXPONENT}{error}"),
+            "outbreak": np.zeros(case.size, bool),
+        }
 
 
 def sweep_exponent(sweep: Sweep, method: str | None, precision: Precision) -> xr.Dataset:
