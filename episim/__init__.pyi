@@ -8,6 +8,7 @@ from ._fitting.estimation import fit as fit
 from ._fitting.observations import Incidence as Incidence
 from ._fitting.result import Fit as Fit
 from ._fitting.result import load_fit as load_fit
+from ._model.covariate import Covariate as Covariate
 from ._model.marks import Discrete as Discrete
 from ._model.marks import Exponential as Exponential
 from ._model.marks import LogNormal as LogNormal
@@ -17,6 +18,7 @@ from ._model.marks import Uniform as Uniform
 from ._model.model import Model as Model
 from ._model.model import load_model as load_model
 from ._model.parts import Example as Example
+from ._model.parts import Impulse as Impulse
 from ._model.parts import Jumps as Jumps
 from ._model.parts import Regimes as Regimes
 from ._model.parts import Theorem as Theorem

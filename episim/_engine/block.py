@@ -13,16 +13,19 @@ from episim._engine.schemes import SCHEMES
 from episim._model.evaluate import evaluate_all
 from episim._model.expression import REGIME
 from episim._model.model import from_description
+from episim._model.pieces import INSIDE, MARGIN, SLACK
+from episim._model.timing import timetable
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Schedule(NamedTuple):
-    """When to save: after `steps` whole steps of length `dt`, and `fractions` of one more."""
+    """When to save: `steps` whole steps of length `dt` after `start`, and `fractions` of one more."""
 
     dt: float
     steps: np.ndarray
     fractions: np.ndarray
+    start: float = 0.0
 
 
 def _mix(x: np.ndarray) -> np.ndarray:
@@ -63,7 +66,8 @@ class Block:
     """The paths of some parameter sets and seeds, the seed varying fastest.
 
     `start` holds the initial values of registers, and `inputs` the table of `tabulate_inputs`,
-    each with one column for each parameter set.
+    each with one column for each parameter set. A model that depends on time also needs the
+    sets' `values`, to find its switches.
     """
 
     def __init__(
@@ -72,12 +76,15 @@ class Block:
         inputs: np.ndarray,
         start: Mapping[str, np.ndarray | float],
         seeds: np.ndarray,
+        values: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self.program, self.step = program, 0
+        self._values, self._has_started = values or {}, False
         self.shape = sets, count = inputs.shape[1], len(seeds)
         # Lanes that fill up the last vector repeat the last path.
         lanes = np.minimum(np.arange(-(-sets * count // LANES) * LANES), sets * count - 1)
         set_of, seed_of = np.divmod(lanes, count)
+        self._set_of = set_of
         registers = [np.broadcast_to(start.get(name, 0.0), sets) for name in program.registers]
         self._floats: Any = np.array(registers, np.float64).take(set_of, axis=1)
         self._words: Any = stream_words(seeds, program.streams).take(seed_of, axis=2)
@@ -95,8 +102,28 @@ class Block:
         steps = np.ascontiguousarray(schedule.steps, np.int64)
         fractions = np.ascontiguousarray(schedule.fractions, np.float64)
         out = np.empty((self.program.output_count, *self.shape, len(steps)))
-        arrays = self._floats, self._words, self._inputs, steps, fractions, out
+        pieces = self._lay_out_pieces(schedule) if self.program.has_pieces else np.empty(0)
+        arrays = self._floats, self._words, self._inputs, pieces, steps, fractions, out
         sizes = self._floats.shape[1], self.shape[0] * self.shape[1], len(steps), self.step
-        get_kernel(self.program)(*(array.ctypes.data for array in arrays), *sizes, schedule.dt)
-        self.step = int(steps[-1])
+        addresses = (array.ctypes.data for array in arrays)
+        get_kernel(self.program)(*addresses, *sizes, schedule.start, schedule.dt)
+        self.step, self._has_started = int(steps[-1]), True
         return out
+
+    def _lay_out_pieces(self, schedule: Schedule) -> np.ndarray:
+        """Return the table of the pieces of time ahead, and point each path at its first."""
+        program, dt = self.program, schedule.dt
+        now, last = (schedule.start + step * dt for step in (self.step, schedule.steps[-1] + 1))
+        pieces, impulses, row_of_set = timetable(
+            program.equations, self._values, now - MARGIN * dt, last + MARGIN * dt, dt
+        )
+        # An impulse at the present time has been applied, unless this is the first call.
+        slack = SLACK * (abs(now) + abs(schedule.start))
+        is_ahead = pieces.left > now + slack if self._has_started else pieces.left >= now - slack
+        tables = evaluate_all(program.lookups, {INSIDE: pieces.inside})
+        ends = np.where(np.diff(pieces.row, append=-1) == 0, pieces.right, np.inf)
+        table = np.column_stack([ends, pieces.inside, *tables, *(impulses * is_ahead)])
+        first = pieces.first[row_of_set[self._set_of]] * table.shape[1]
+        self._floats[program.registers.index("next_piece")] = first
+        self._floats[program.registers.index("piece_end")] = -np.inf
+        return np.ascontiguousarray(table)

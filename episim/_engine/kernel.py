@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 
 from episim._engine.paths import Paths
 from episim._engine.program import LANES, Program
-from episim._engine.stepping import advance, bridge
+from episim._engine.stepping import advance, bridge, enter_due_pieces
 from episim._engine.streams import BATCH, BrownianBatch
 from episim._engine.vector import (
     F64,
@@ -31,6 +31,7 @@ class Arguments(NamedTuple):
     floats: Any  # (registers, stride)
     words: Any  # (4 × streams, stride)
     inputs: Any  # (regimes × inputs, stride)
+    pieces: Any  # (pieces, piece columns)
     steps: Any  # (saves,): whole steps before each saved time
     fractions: Any  # (saves,): the share of one more step
     out: Any  # (outputs, paths, saves)
@@ -38,6 +39,7 @@ class Arguments(NamedTuple):
     paths: Any
     saves: Any
     first_step: Any
+    start: Any  # the time at step 0
     dt: Any
 
 
@@ -54,7 +56,7 @@ def _write(paths: Paths, args: Arguments, first: Value, save: Value) -> None:
 
 def _run_vector(program: Program, args: Arguments, first: Value) -> None:
     arrays = Memory(args.floats, REAL), Memory(args.words, INDEX), Memory(args.inputs, REAL)
-    paths = Paths(program, arrays, first, args.stride)
+    paths = Paths(program, (*arrays, Memory(args.pieces, REAL)), first, args.stride, args.start)
     dt, step = args.dt.spread(), Variable(args.first_step)
     noise = BrownianBatch(paths.brownian, dt)
     with when(args.first_step.equals(0)):
@@ -62,8 +64,10 @@ def _run_vector(program: Program, args: Arguments, first: Value) -> None:
             clock.wind(clock.left.get().equals(0))
 
     def now() -> Value:
-        return (step.get().convert("sitofp", REAL) * args.dt).spread()
+        return (step.get().convert("sitofp", REAL) * args.dt + args.start).spread()
 
+    if program.has_pieces:
+        enter_due_pieces(paths, now())
     with count_up(args.saves) as save:
         target = Memory(args.steps, INDEX).item(save)
         with repeat_while(first.builder, lambda: step.get() < target):
@@ -93,7 +97,7 @@ def _run_vector(program: Program, args: Arguments, first: Value) -> None:
     paths.store()
 
 
-SIGNATURE = (*[numba.int64] * (len(Arguments._fields) - 1), numba.float64)
+SIGNATURE = (*[numba.int64] * (len(Arguments._fields) - 2), numba.float64, numba.float64)
 
 
 def build(program: Program, name: str) -> Any:
@@ -106,11 +110,11 @@ def build(program: Program, name: str) -> Any:
         return context.get_dummy_value()
 
     @intrinsic
-    def body(typing, a, b, c, d, e, f, g, h, i, j, k):  # type: ignore[no-untyped-def]
+    def body(typing, a, b, c, d, e, f, g, h, i, j, k, m, n):  # type: ignore[no-untyped-def]
         return numba.void(*SIGNATURE), generate
 
-    def kernel(a, b, c, d, e, f, g, h, i, j, k):  # type: ignore[no-untyped-def]
-        body(a, b, c, d, e, f, g, h, i, j, k)
+    def kernel(a, b, c, d, e, f, g, h, i, j, k, m, n):  # type: ignore[no-untyped-def]
+        body(a, b, c, d, e, f, g, h, i, j, k, m, n)
 
     # The name becomes a linker symbol, and two kernels that shared one would be mixed up.
     kernel.__name__ = kernel.__qualname__ = name

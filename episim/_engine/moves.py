@@ -1,13 +1,16 @@
 """The ways in which a state moves over one stretch of time, or at one event."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from episim._engine.elementary import is_finite
 from episim._engine.paths import Paths, State
+from episim._engine.program import Wall
 from episim._engine.schemes import STEP, brownian
 from episim._engine.vector import Value, Variable, every, fma, minimum, select, some, when
-from episim._model.expression import REGIME
+from episim._model.expression import REGIME, ZERO
 from episim._model.marks import UNIFORMS
 
 
@@ -34,11 +37,11 @@ def explicit_step(paths: Paths, stretch: Stretch) -> State:
     return paths.compute(paths.program.moved, paths.state, **stretch.scope)
 
 
-def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
+def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value, Value | None]:
     """Take half the drift, the noise, and half the drift; mask the lanes where that is sound.
 
     Each move adds a combination of f and the gₖ, or of their derivatives, so a total that the
-    equations conserve is conserved to rounding.
+    equations conserve is conserved to rounding. The last result masks the reflected lanes.
     """
     stages: list[State] = []
     h = stretch.length * 0.5
@@ -55,7 +58,9 @@ def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
         return _moved(state, h * (2 / 9), mean)
 
     halfway = half_drift(paths.state)
-    end = half_drift(paths.compute(paths.program.moved, halfway, **stretch.scope))
+    shaken = paths.compute(paths.program.moved, halfway, **stretch.scope)
+    shaken, reflected = _reflect(paths, halfway, shaken, stretch)
+    end = half_drift(shaken)
     inner = every(paths.inside(stage) for stage in [halfway, *stages[1:]])
     sound = Variable(inner & paths.inside(end, finite=True))
     singular = paths.flag(paths.program.is_singular)
@@ -63,28 +68,60 @@ def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
         # An inflow lifts a state off its bound to where root noise is at its fastest.
         (pace,) = paths.compute([paths.program.pace], halfway, **stretch.forcing)
         sound.set(sound.get() & ~(singular & (pace * stretch.length > 2)))
-    return end, sound.get()
+    return end, sound.get(), reflected
 
 
-def _stop_at_bounds(
-    paths: Paths, state: State, change: State, *, symmetric: bool = False
+def _is_noisy(paths: Paths, wall: Wall, state: State, stretch: Stretch) -> list[Value]:
+    """Mask, for each Brownian motion, the lanes in which it does not vanish on a wall."""
+    return [abs(g) > 0 for g in paths.compute(wall.noises, state, **stretch.forcing)]
+
+
+def _reflect(
+    paths: Paths, before: State, after: State, stretch: Stretch
+) -> tuple[State, Value | None]:
+    """Mirror what noise has carried through a wall, and mask the lanes where it did."""
+    state, masks = [Variable(x) for x in after], []
+    for wall in paths.program.walls:
+        bound, x = paths.bounds()[wall.is_upper][wall.state], state[wall.state].get()
+        is_past = Variable(x > bound if wall.is_upper else x < bound)
+        with when(is_past.get(), likely=False):
+            is_past.set(is_past.get() & some(_is_noisy(paths, wall, before, stretch)))
+            direction = paths.compute(wall.direction, before, **stretch.forcing)
+            for y, d, written in zip(state, direction, wall.direction, strict=True):
+                if written is not ZERO:
+                    y.set(fma((bound - x) * 2, d, y.get()), is_past.get())
+        masks.append(is_past.get())
+    return [x.get() for x in state], some(masks) if masks else None
+
+
+def _room_ahead(paths: Paths, state: State, change: State) -> State:
+    ends = zip(state, change, *paths.bounds(), strict=True)
+    return [select(d < 0, x - low, high - x) for x, d, low, high in ends]
+
+
+def _shorten(
+    paths: Paths, state: State, change: State, room: State, limiting: Sequence[frozenset[int]]
 ) -> tuple[State, Value]:
-    """Follow `change` until the first bound; also mask the lanes where that cut it short.
+    """Follow `change` until a state in `limiting[j]` has used its room; mask the lanes so cut.
 
-    One factor shortens all components, which keeps conserved totals. `symmetric` shortens the
-    opposite change alike, so that noise keeps a mean of zero.
+    States that limit each other are shortened by one factor, which keeps their total.
     """
-    share = paths.number(1)
-    for x, d, low, high in zip(state, change, *paths.bounds(), strict=True):
-        room = minimum(x - low, high - x) if symmetric else select(d < 0, x - low, high - x)
-        share = minimum(share, room / abs(d))
-    cut = share < 1
-    # The slight excess and the clamp make rounding land on the bound, not beside it.
-    return paths.clamp(_moved(state, select(cut, share * (1 + 2.0**-50), 1), change)), cut
+    ratios = [space / abs(d) for space, d in zip(room, change, strict=True)]
+    shares = {
+        group: functools.reduce(minimum, (ratios[i] for i in sorted(group)), paths.number(1))
+        for group in dict.fromkeys(limiting)
+    }
+    # The slight excess and a clamp make rounding land on the bound, not beside it.
+    factors = {k: select(share < 1, share * (1 + 2.0**-50), 1) for k, share in shares.items()}
+    moved = [fma(factors[k], d, x) for k, x, d in zip(limiting, state, change, strict=True)]
+    return moved, some(share < 1 for share in shares.values())
 
 
 def boundary_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
-    """Take an Euler step that stops at the bounds, for where the equation itself reaches one."""
+    """Take an Euler step that stops at the bounds, for where the equation itself reaches one.
+
+    A state's bound shortens the moves of those alone that it acts on.
+    """
     program, start = paths.program, paths.state
     drift = paths.compute(program.drift, start, **stretch.forcing)
     # A state that is pushed against its bound rests there, and does not hold the others back.
@@ -93,11 +130,21 @@ def boundary_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
         for x, f, low, high in zip(start, drift, *paths.bounds(), strict=True)
     ]
     change = [select(rests, 0, f * stretch.length) for rests, f in zip(resting, drift, strict=True)]
-    state, cut = _stop_at_bounds(paths, start, change)
-    for column, w in zip(program.columns, stretch.increments, strict=True):
+    state, cut = _shorten(paths, start, change, _room_ahead(paths, start, change), program.upstream)
+    state = paths.clamp(state)
+    for k, (column, w) in enumerate(zip(program.columns, stretch.increments, strict=True)):
         change = [g * w for g in paths.compute(column, state, **stretch.forcing)]
-        state, noise_cut = _stop_at_bounds(paths, state, change, symmetric=True)
-        cut = cut | noise_cut
+        # Noise is shortened alike in both directions, so that its mean stays zero.
+        gaps = [[x - low, high - x] for x, low, high in zip(state, *paths.bounds(), strict=True)]
+        for wall in (wall for wall in program.walls if wall.noises[k] is not ZERO):
+            reflects = _is_noisy(paths, wall, state, stretch)[k]
+            gap = gaps[wall.state][wall.is_upper]
+            gaps[wall.state][wall.is_upper] = select(reflects, math.inf, gap)
+        room = [minimum(*sides) for sides in gaps]
+        shaken, is_shortened = _shorten(paths, state, change, room, program.upstream)
+        shaken, reflected = _reflect(paths, state, shaken, stretch)
+        state, cut = paths.clamp(shaken), cut | is_shortened
+        cut = cut if reflected is None else cut | reflected
     return state, cut | some(resting)
 
 
@@ -126,19 +173,30 @@ def fire(paths: Paths, index: int, lanes: Value, time: Value) -> None:
     event, stream = paths.program.events[index], paths.mark_streams[index]
     roots = event.effect if event.regime is None else (event.regime,)
     draws = {u: stream.uniform(lanes) for u in UNIFORMS if any(u in root.names for root in roots)}
-    start = paths.state
-    values = paths.compute(roots, start, **draws, **paths.forcing(time))
+    values = paths.compute(roots, paths.state, **draws, **paths.forcing(time))
     paths.clocks[index].wind(lanes)
     if event.regime is not None:
         paths.registers[REGIME].set(values[0], lanes)
         paths.refresh()
         return
-    landed = [Variable(x + change) for x, change in zip(start, values, strict=True)]
+    jump(paths, values, lanes)
+
+
+def jump(paths: Paths, change: State, lanes: Value) -> None:
+    """Add a sudden change in some lanes, shortened if it would leave the bounds."""
+    start, upstream = paths.state, paths.program.upstream
+    landed = [Variable(x + d) for x, d in zip(start, change, strict=True)]
     outside = lanes & ~paths.inside([x.get() for x in landed])
     with when(outside, likely=False):
-        stopped, cut = _stop_at_bounds(paths, start, values)
+        # A fixed amount may move between states that do not act on each other, so only those
+        # that are strictly downstream of a state do not limit it.
+        limiting = [
+            frozenset(i for i, theirs in enumerate(upstream) if i in own or j not in theirs)
+            for j, own in enumerate(upstream)
+        ]
+        stopped, cut = _shorten(paths, start, change, _room_ahead(paths, start, change), limiting)
         outside = outside & cut & paths.inside(start)
-        for x, value in zip(landed, stopped, strict=True):
+        for x, value in zip(landed, paths.clamp(stopped), strict=True):
             x.set(value, outside)
         paths.mark("repaired", outside)
     paths.move_to([x.get() for x in landed], lanes)

@@ -11,6 +11,7 @@ from episim._engine.program import FLUSH_EXPONENT, STORED_EXPONENT, UNSCALE, Pro
 from episim._engine.streams import Clock, Stream
 from episim._engine.vector import (
     F64,
+    I64,
     Memory,
     Value,
     Variable,
@@ -22,6 +23,7 @@ from episim._engine.vector import (
     select,
 )
 from episim._model.expression import INFINITY, REGIME, TIME, Expr
+from episim._model.pieces import SLACK
 
 State = list[Value]
 
@@ -30,10 +32,11 @@ class Paths:
     """LANES paths, read from column `first` of arrays whose rows are `stride` long."""
 
     def __init__(
-        self, program: Program, arrays: Sequence[Memory], first: Value, stride: Value
+        self, program: Program, arrays: Sequence[Memory], first: Value, stride: Value, start: Value
     ) -> None:
         self.program, self.builder = program, first.builder
-        self._floats, self._words, self._inputs = arrays
+        self._floats, self._words, self._inputs, self._pieces = arrays
+        self._start_size = abs(start.spread())
         self._first, self._stride = first, stride
         self.registers = {
             name: Variable(self._floats.load(self._row(k)))
@@ -103,6 +106,7 @@ class Paths:
         roots = list(roots)
         used = frozenset().union(*(root.names for root in roots))
         variables = {UNSCALE: self.unscale, **self.coefficients}
+        variables |= {k: self.registers[k] for k in self.program.piece_columns if k in used}
         scope = {name: variable.get() for name, variable in variables.items() if name in used}
         scope |= dict(zip(self.program.states, state or [], strict=False))
         return emit(self.builder, roots, scope | extra)
@@ -111,6 +115,18 @@ class Paths:
         """Emit the coefficients that vary with time."""
         values = self.compute(self.program.forcing, **{TIME: time})
         return {f"$f{k}": value for k, value in enumerate(values)}
+
+    def slack(self, time: Value) -> Value:
+        """Return how near to `time` another time must be to count as the same."""
+        return (abs(time) + self._start_size) * SLACK
+
+    def enter_next_piece(self, lanes: Value) -> None:
+        """Read the next piece of time into the registers, in some lanes."""
+        position, columns = self.registers["next_piece"], self.program.piece_columns
+        index = select(lanes, position.get(), 0).convert("fptosi", I64)
+        for k, name in enumerate(columns):
+            self.registers[name].set(self._pieces.gather(index + k), lanes)
+        position.set(position.get() + len(columns), lanes)
 
     def flag(self, root: Expr) -> Value:
         """Read one of the program's yes-or-no inputs as a mask."""
@@ -166,6 +182,6 @@ class Paths:
             for i in self.program.infected:
                 true = state[i] * power_of_two(-minimum(scale, 1000))
                 saved[i] = select(abs(true) < sys.float_info.min, 0, true)
-            infected = sum((state[i] for i in self.program.infected), self.number(0))
+            infected = sum((abs(state[i]) if self.program.is_signed(i) else state[i] for i in self.program.infected), self.number(0))
             saved.append(fma(scale, -math.log(2), log(infected)))
         return [*saved, self.registers[REGIME].get()] if self.program.switches else saved

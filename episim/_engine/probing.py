@@ -1,80 +1,88 @@
-"""What the engine needs to know about each parameter set, found by evaluating the equations."""
+"""How the equations behave at zero infection and at the bounds, for each parameter set."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from episim._engine.program import STORED_EXPONENT, local_rates
+from episim._model.calculus import directional, magnitude, terms
 from episim._model.equations import Equations
-from episim._model.evaluate import evaluate, evaluate_all
-from episim._model.expression import (
-    CONDITIONS,
-    MARK,
-    REGIME,
-    TIME,
-    ZERO,
-    Expr,
-    nodes,
-    number,
-    substitute,
-)
-from episim._model.marks import UNIFORMS
+from episim._model.evaluate import Evaluator, evaluate_all
+from episim._model.expression import INFINITY, REGIME, TIME, ZERO, Expr, nodes, substitute, symbol
+from episim._model.proofs import vanishes
+from episim._model.sizes import bounds_of, peak_magnitudes, typical_state
 
 Columns = Mapping[str, np.ndarray]
 
 
-def _generic_scope(equations: Equations, values: Columns) -> dict[str, Any]:
-    """Return a point inside the bounds, on the axes (regime, parameter set)."""
-    scope: dict[str, Any] = {**values, TIME: 0.7391}
-    scope[REGIME] = np.arange(equations.regime_count, dtype=float)[:, None]
-    for i, state in enumerate(equations.states):
-        low, high = evaluate(equations.lower[i], values), evaluate(equations.upper[i], values)
-        inward = 0.0731 * np.minimum(high - low, 1) / (1 + 0.1 * i)
-        start = np.nan_to_num(values[state])
-        scope[state] = np.where(
-            start <= low, low + inward, np.where(start < high, start, high - inward)
-        )
-    return scope
-
-
-def infected_terms(equations: Equations) -> list[Expr]:
-    """Return all that moves the infected states, with each mark at a typical value."""
-    typical = {name: number(0.37) for name in UNIFORMS}
-    vectors = [equations.drift, *equations.diffusion.values()]
-    for source in equations.jumps:
-        mark = {MARK: substitute(source.law.draw, typical)}
-        vectors.append(tuple(source.rate * substitute(entry, mark) for entry in source.effect))
-    rows = [equations.states.index(state) for state in equations.infected]
-    return [vector[i] for vector in vectors for i in rows if vector[i] is not ZERO]
-
-
 def has_disease_free_state(equations: Equations, values: Columns) -> np.ndarray:
     """Mask the sets in which nothing moves the infected states once they are all zero."""
-    scope = _generic_scope(equations, values)
     absent = dict.fromkeys(equations.infected, ZERO)
-    left = [substitute(term, absent) for term in infected_terms(equations)]
-    left += [equations.lower[equations.states.index(state)] for state in equations.infected]
-    # One point shows that a smooth expression vanishes everywhere, but not a piecewise one.
-    switches = [n for body in left for n in nodes(body) if n.op in (*CONDITIONS, "min", "max")]
-    if any(node.uses(equations.varying) for node in switches):
-        return np.zeros(len(scope[equations.states[0]]), bool)
-    found = evaluate_all(left, scope)
-    return ((found == 0) | (found == -np.inf)).all(axis=(0, 1))
+    left = [substitute(body, absent) for body in equations.moves_of(equations.infected)]
+    rows = [equations.states.index(state) for state in equations.infected]
+    lower = evaluate_all([equations.lower[i] for i in rows], values)
+    may_be_zero = ((lower == 0) | (lower == -np.inf)).all(axis=0)
+    return may_be_zero & vanishes(left, equations, values, equations.states)
+
+
+def _direction(equations: Equations) -> dict[str, float]:
+    return {name: 1 + k / 7 for k, name in enumerate(equations.infected)}
 
 
 def is_linear(equations: Equations, values: Columns) -> np.ndarray:
     """Mask the sets whose infected equations scale with the infected states once these are tiny."""
-    scope, terms = _generic_scope(equations, values), infected_terms(equations)
+    scope = {**values, **typical_state(equations, values)}
+    parts = [term for body in equations.moves_of(equations.infected) for term in terms(body)]
+    absent = dict.fromkeys(equations.infected, ZERO)
+    parts = [term - substitute(term, absent) for term in parts]
 
     def slope(exponent: int) -> np.ndarray:
-        tiny = {name: np.ldexp(1 + k / 7, exponent) for k, name in enumerate(equations.infected)}
-        return np.ldexp(evaluate_all(terms, scope | tiny), -exponent)
+        tiny = {name: np.ldexp(share, exponent) for name, share in _direction(equations).items()}
+        return np.ldexp(peak_magnitudes(parts, equations, scope | tiny), -exponent)
 
     with np.errstate(all="ignore"):
         near, nearer = slope(STORED_EXPONENT), slope(STORED_EXPONENT - 30)
-        alike = (np.abs(near - nearer) <= 1e-12 * np.abs(near) + 1e-30).all(axis=(0, 1))
-    return alike & has_disease_free_state(equations, values)
+        # A term of order 1.3 or more is below rounding by then.
+        fades = nearer <= 2.0**-9 * near
+        scales = (fades | (np.abs(near - nearer) <= 1e-12 * near)) & np.isfinite(near)
+    return scales.all(axis=0) & has_disease_free_state(equations, values)
+
+
+class Departures(NamedTuple):
+    """Masks of the sets in which a rare infection does not move by the Jacobian at zero."""
+
+    not_a_matrix: np.ndarray  # as under min(E, I) or sqrt(E*I)
+    lost_to_rounding: np.ndarray  # as under 1 - (1 - p)^I, which comes out as 0 for a tiny I
+
+
+def departures_from_jacobian(equations: Equations, values: Columns) -> Departures:
+    """Compare the infected equations at small and at tiny values with their derivatives at zero."""
+    state, bodies = typical_state(equations, values), equations.moves_of(equations.infected)
+    absent = dict.fromkeys(equations.infected, ZERO)
+    heading = {name: symbol(f"$heading {name}") for name in equations.infected}
+    linear = [substitute(directional(body, heading), absent) for body in bodies]
+    compared = Evaluator([*bodies, *linear, *map(magnitude, linear)])
+    scope = {**values, **state, TIME: equations.start + 0.7391, REGIME: 0.0}
+
+    def relative_gap(share: float) -> np.ndarray:
+        gaps = []
+        for leader in equations.infected:  # each takes its turn as by far the largest
+            shares = {k: v if k == leader else v / 64 for k, v in _direction(equations).items()}
+            small = {name: share * shares[name] * state[name] for name in heading}
+            here = scope | small | {heading[name].value: value for name, value in small.items()}
+            actual, expected, size = np.split(compared(here), 3)
+            # Terms of higher order are far below this, and those of the first far above.
+            negligible = np.abs(np.split(compared(here | state), 3)[0]) * share**1.1
+            gaps += list(np.abs(actual - expected) / (size + negligible + np.finfo(float).tiny))
+        return np.max([np.zeros(len(state[equations.states[0]])), *gaps], axis=0)
+
+    with np.errstate(all="ignore"):
+        differs = ~(relative_gap(2.0**-200) < 1e-6)
+        agrees_higher_up = np.zeros_like(differs)
+        for share in (1e-4, 1e-8) if differs.any() else ():
+            agrees_higher_up |= relative_gap(share) < 1e-3
+    return Departures(differs & ~agrees_higher_up, differs & agrees_higher_up)
 
 
 def is_singular(equations: Equations, values: Columns) -> np.ndarray:
@@ -83,19 +91,54 @@ def is_singular(equations: Equations, values: Columns) -> np.ndarray:
         name
         for _, body in equations.coefficients()
         for node in nodes(body)
-        if node.op in ("sqrt", "^")
+        if node.op == "sqrt" or (node.op == "^" and not _is_whole_number(node.args[1]))
         for name in node.args[0].names.intersection(equations.states)
     }
-    scope = _generic_scope(equations, values)
-    singular = np.zeros(len(scope[equations.states[0]]), bool)
+    singular = np.zeros(len(values[equations.states[0]]), bool)
+    if not rooted:
+        return singular
+    scope = {**values, **typical_state(equations, values)}
     rates = local_rates(equations.states, equations.drift, equations.diffusion.values())
     for state in rooted:
-        i = equations.states.index(state)
-        for bound in (evaluate(end[i], values) for end in (equations.lower, equations.upper)):
+        for ends in bounds_of(equations, values):
+            bound = ends[equations.states.index(state)]
             with np.errstate(all="ignore"):
                 near, nearer = (
-                    evaluate_all(rates, scope | {state: bound + share * (scope[state] - bound)})
+                    peak_magnitudes(rates, equations, scope | {state: bound + share * (scope[state] - bound)})
                     for share in (1e-6, 1e-14)
                 )
-                singular |= (nearer > 2 * near + 1e-6).any(axis=(0, 1))
+            singular |= (nearer > 2 * near).any(axis=0) & np.isfinite(bound)
     return singular
+
+
+def _is_whole_number(node: Expr) -> bool:
+    return node.op == "number" and node.value >= 0 and node.value.is_integer()
+
+
+class Reflection(NamedTuple):
+    """A noise that does not vanish on a bound, and the sets in which that is so."""
+
+    noise: str
+    state: str
+    side: int  # 0 for the lower bound, 1 for the upper
+    sets: np.ndarray
+
+
+def reflections(
+    equations: Equations, values: Columns, states: Iterable[str], *, without: Iterable[str] = ()
+) -> list[Reflection]:
+    """List the noises that carry one of `states` through a bound, while `without` are zero."""
+    found, absent = [], dict.fromkeys(without, ZERO)
+    for noise, column in equations.diffusion.items():
+        # A state that shares a total with others is at its upper bound only when they are empty.
+        ends = zip(equations.states, equations.lower, column, strict=True)
+        emptied = {state: low for state, low, g in ends if g is not ZERO and low is not -INFINITY}
+        for state in states:
+            i = equations.states.index(state)
+            places = {state: equations.lower[i]}, emptied | {state: equations.upper[i]}
+            for side, place in enumerate(places):
+                if place[state] not in (INFINITY, -INFINITY):
+                    at_bound = substitute(column[i], absent | place)
+                    sets = ~vanishes([at_bound], equations, values, equations.states)
+                    found += [Reflection(noise, state, side, sets)] if sets.any() else []
+    return found

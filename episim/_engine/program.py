@@ -25,6 +25,7 @@ from episim._model.expression import (
     choose,
     fold,
     largest,
+    lookup,
     nodes,
     number,
     substitute,
@@ -33,6 +34,7 @@ from episim._model.expression import (
     where,
 )
 from episim._model.marks import UNIFORMS, pick
+from episim._model.pieces import INSIDE, hold_switches
 
 LANES = 8  # paths that advance together
 
@@ -58,6 +60,15 @@ class Event(NamedTuple):
     regime: Expr | None = None
 
 
+class Wall(NamedTuple):
+    """A bound on which the noise of a state may not vanish, so that paths are reflected there."""
+
+    state: int
+    is_upper: bool
+    noises: Vector  # each Brownian motion's effect on the state there
+    direction: Vector  # of the reflection, for each unit that the state moves
+
+
 def local_rates(states: Iterable[str], drift: Vector, columns: Iterable[Vector]) -> Vector:
     """Return max |∂fᵢ/∂xᵢ| and max Σₖ (∂gᵢₖ/∂xᵢ)², which say how fast a state changes."""
     names = list(states)
@@ -73,6 +84,7 @@ class Program:
 
     Its expressions use `$x<i>` for states, `$c<k>` for `inputs[k]`, `$f<k>` for `forcing[k]`,
     `$h` and `$w<k>` for the step and its Brownian increments, and `$u<k>` for uniform draws.
+    Forcing may use `$inside`, a time within the present piece, and `$table<k>` for `lookups[k]`.
     """
 
     def __init__(self, equations: Equations, scheme: Scheme, saves_between_steps: bool) -> None:
@@ -85,6 +97,7 @@ class Program:
         self.equations = equations
         self._inputs: dict[Expr, Expr] = {}
         self._forcing: dict[Expr, Expr] = {}
+        self._lookups: dict[Expr, Expr] = {}
         self._lifted: dict[Expr, Expr] = {}
         self._expressions: list[Expr] = []
 
@@ -101,9 +114,20 @@ class Program:
         pace = call("max", drift_rate * (1 / DRIFT_LIMIT), noise_rate * (1 / noise_limit))
         self.pace = self._lift(pace if scheme.guarded else ZERO)  # steps needed per unit of time
         self.events = tuple(self._events())
+        effects = (self._in_stored_states(train.effect) for train in equations.impulses)
+        # An impulse reads its conditions at its own instant, not on the piece that follows.
+        self.impulses = tuple(tuple(map(self._lift_unheld, effect)) for effect in effects)
+        self.has_pieces = equations.depends_on_time
+        # For each state, those that act on it, itself included.
+        self.upstream = tuple(
+            frozenset(map(equations.states.index, equations.upstream([state])))
+            for state in equations.states
+        )
+        self.walls = tuple(self._walls(columns)) if scheme.guarded else ()
         self.lower, self.upper = self._lift_all(equations.lower), self._lift_all(equations.upper)
         self.is_linear, self.is_singular = self._lift_all(map(symbol, [IS_LINEAR, IS_SINGULAR]))
         self.inputs, self.forcing = tuple(self._inputs), tuple(self._forcing)
+        self.lookups = tuple(self._lookups)
         self.fingerprint = self._fingerprint()
 
     @property
@@ -119,12 +143,23 @@ class Program:
     def registers(self) -> list[str]:
         """Name the float64 values that make up a path's state."""
         clocks = [f"{part}{k}" for k in range(len(self.events)) for part in ("clock", "spare")]
-        return [*self.states, "scale", REGIME, "repaired", "failed", *clocks]
+        piece = ["next_piece", *self.piece_columns] if self.has_pieces else []
+        return [*self.states, "scale", REGIME, "repaired", "failed", *clocks, *piece]
+
+    @property
+    def piece_columns(self) -> list[str]:
+        """Name what the kernel is told of each piece of time."""
+        tables = [f"$table{k}" for k in range(len(self.lookups))]
+        return ["piece_end", INSIDE, *tables, *(f"impulse{k}" for k in range(len(self.impulses)))]
 
     @property
     def output_count(self) -> int:
         """Count the saved variables: states, then log of the infected and the regime, if any."""
         return len(self.states) + bool(self.infected) + self.switches
+
+    def is_signed(self, state: int) -> bool:
+        """Tell whether a state has no lower bound."""
+        return self.lower[state] is -INFINITY
 
     def _collected(self, body: Expr) -> Expr:
         """Merge like terms, such as a death rate and a compensator, to save operations."""
@@ -155,10 +190,30 @@ class Program:
             target = pick(symbol(UNIFORMS[0]) * total(exits), exits, targets)
             yield Event(2, self._lift(total(exits)), regime=self._lift(target))
 
+    def _walls(self, columns: list[Vector]) -> Iterable[Wall]:
+        """Reflect along the covariance, which keeps totals, but move only the states downstream."""
+        for is_upper, bounds in ((False, self.equations.lower), (True, self.equations.upper)):
+            for i, (state, bound) in enumerate(zip(self.states, bounds, strict=True)):
+                if bound in (INFINITY, -INFINITY):
+                    continue
+                noises = [substitute(column[i], {state: bound}) for column in columns]
+                variance = total(noise * noise for noise in noises)
+                if variance is ZERO:
+                    continue
+                direction = [ZERO] * len(self.states)
+                for j in (j for j, sources in enumerate(self.upstream) if i in sources):
+                    others = [substitute(column[j], {state: bound}) for column in columns]
+                    direction[j] = total(map(Expr.__mul__, others, noises)) / variance
+                direction[i] = ONE
+                yield Wall(i, is_upper, self._lift_all(noises), self._lift_all(direction))
+
     def _lift_all(self, vector: Iterable[Expr]) -> Vector:
         return tuple(map(self._lift, vector))
 
     def _lift(self, root: Expr) -> Expr:
+        return self._lift_unheld(hold_switches(root, TIME, [*self.states, *UNIFORMS]))
+
+    def _lift_unheld(self, root: Expr) -> Expr:
         """Replace constant subtrees by inputs, and those that vary only with t by forcing."""
 
         def is_constant(node: Expr) -> bool:
@@ -172,14 +227,17 @@ class Program:
                 return node
             if is_constant(node):
                 return self._inputs.setdefault(node, symbol(f"$c{len(self._inputs)}"))
+            if node.op == "lookup":
+                key = lookup(node.value[0], symbol(INSIDE))
+                return self._lookups.setdefault(key, symbol(f"$table{len(self._lookups)}"))
             if node.op == "^" and node.args[1].op == "number":
                 args[1] = node.args[1]  # a known power can be multiplied out
             return Expr(node.op, tuple(args), node.value)
 
         def is_forcing(node: Expr) -> bool:
-            others = (name for name in node.names if name != TIME)
-            is_timed = TIME in node.names and node.op not in CONDITIONS
-            return is_timed and all(name.startswith("$c") for name in others)
+            others = [name for name in node.names if not name.startswith("$c")]
+            is_timed = all(name in (TIME, INSIDE) or name.startswith("$table") for name in others)
+            return bool(others) and is_timed and node.op not in CONDITIONS
 
         def visit_forcing(node: Expr, args: list[Expr]) -> Expr:
             if is_forcing(node):
@@ -196,4 +254,5 @@ class Program:
         trees = [(node.op, node.value, [position[arg] for arg in node.args]) for node in listed]
         method = self.scheme.name, self.saves_between_steps
         layout = self.registers, self.streams, self.infected, self.regime_count, len(self.inputs)
-        return hashlib.sha256(repr((method, layout, trees)).encode()).hexdigest()
+        bounds = [sorted(sources) for sources in self.upstream], [wall[:2] for wall in self.walls]
+        return hashlib.sha256(repr((method, layout, bounds, trees)).encode()).hexdigest()

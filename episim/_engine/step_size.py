@@ -11,18 +11,9 @@ from episim._engine.program import local_rates
 from episim._engine.schemes import Scheme
 from episim._model.calculus import derivative, jacobian
 from episim._model.equations import Equations
-from episim._model.evaluate import Evaluator, evaluate, evaluate_all
-from episim._model.expression import (
-    COMPARISONS,
-    MARK,
-    REGIME,
-    TIME,
-    ZERO,
-    Expr,
-    fold,
-    nodes,
-    symbol,
-)
+from episim._model.evaluate import Evaluator, evaluate_all
+from episim._model.expression import REGIME, TIME, ZERO, Expr, call, largest, substitute, symbol
+from episim._model.timing import sampled_scope, wave_rate
 
 _PILOT_STEPS = 48
 _PILOT_SETS = 128
@@ -56,38 +47,68 @@ def round_down(step: float) -> float:
     return next(rung for rung in rungs if rung <= step * (1 + 2e-9))
 
 
-def measure_rates(equations: Equations, values: Columns, horizon: float) -> Rates:
-    """Find the rates at the start, and along rough noise-free paths with and without disease."""
-    states = equations.states
-    rates = Evaluator(
-        local_rates(states, equations.drift_between_jumps, equations.brownian_columns)
+def measure_rates(equations: Equations, values: Columns, horizon: float, scheme: Scheme) -> Rates:
+    """Find the rates at the start, at all times, and along rough paths with and without disease.
+
+    `horizon` is the length of the run.
+    """
+    states, start = equations.states, equations.start
+    drift_rate, noise_rate = local_rates(
+        states, equations.drift_between_jumps, equations.brownian_columns
     )
+    rates = Evaluator([call("max", drift_rate, coupled_noise_rate(equations)), noise_rate])
     regimes = np.arange(equations.regime_count, dtype=float)[:, None]
-    at_start = np.nan_to_num(rates({**values, TIME: 0.0, REGIME: regimes}), posinf=0).max(axis=1)
+    at_start = np.nan_to_num(rates({**values, TIME: start, REGIME: regimes}), posinf=0).max(axis=1)
 
     # The fastest sets at the start, and an even sample of the others.
     size, count = at_start.shape[1], max(_PILOT_SETS // len(states), 2)
     spread = np.linspace(0, size - 1, min(size, count)).astype(int)
     sets = np.unique([*spread, *at_start.argmax(axis=1)])
     values = {name: column[sets] for name, column in values.items()}
-    scope: dict[str, Any] = {**values, TIME: 0.0, REGIME: regimes}
+    scope: dict[str, Any] = {**values, TIME: start, REGIME: regimes}
     visited = _pilot(equations, scope, horizon)
     # Near a bound that the equation reaches, rates say nothing about the rest of the path.
     singular = is_singular(equations, values)
     visited |= {name: np.where(singular, values[name], visited[name]) for name in states}
-    found = [rates(visited)]
-    if equations.depends_on_time:
-        span = horizon if equations.period is None else evaluate(equations.period, values)
-        found.append(rates(scope | {TIME: np.linspace(0, 1, 65)[:, None, None] * span}))
-    drift, noise = np.max([_finite_max(table) for table in found], axis=0)
+    drift, noise = _finite_max(rates(visited))
     sparse = {k: v[:: _PILOT_STEPS // 4] if np.ndim(v) == 4 else v for k, v in visited.items()}
     drift = max(drift, _spectral_radius(equations, sparse).max())
 
     # A pilot that blows up must not shrink the step for all time.
-    first = at_start.max(axis=1)
-    ceiling = max(100 * first.max(), 1000 / horizon)
-    drift = max(min(drift, ceiling), forcing_rate(equations, scope, horizon))
-    return Rates(float(drift), float(min(noise, ceiling)))
+    ceiling = max(100 * at_start.max(), 1000 / horizon)
+    found = np.minimum([drift, noise], ceiling)
+    if equations.depends_on_time:
+        timed = sampled_scope(equations, values, start + horizon)
+        drift, noise = _finite_max(rates(timed))
+        peaks = [max(drift, _spectral_radius(equations, _at_extremes(equations, timed)).max()), noise]
+        # Nor must a short pulse, where the scheme subdivides its own steps.
+        found = np.maximum(found, np.minimum(peaks, ceiling) if scheme.guarded else peaks)
+        found[0] = max(found[0], wave_rate(equations, values).max())
+    return Rates(*found.tolist())
+
+
+def coupled_noise_rate(equations: Equations) -> Expr:
+    """Return how fast noise acts that one state puts on another, as σ·S·I does on E.
+
+    It comes back through the drift, so the rate is the largest (2·(∂gᵢ/∂xⱼ·∂fⱼ/∂xᵢ)²)^(1/3).
+    """
+    states, loops = equations.states, []
+    for column in equations.brownian_columns:
+        for own, noise in zip(states, column, strict=True):
+            imposed = substitute(noise, {own: ZERO})
+            for other in sorted(imposed.names.intersection(states)):
+                back = derivative(equations.drift_between_jumps[states.index(other)], own)
+                loops.append(call("abs", derivative(imposed, other) * back))
+    loops = [loop for loop in loops if loop is not ZERO]
+    return 2 ** (1 / 3) * largest(loops) ** (2 / 3) if loops else ZERO
+
+
+def _at_extremes(equations: Equations, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep only the times at which some entry of the Jacobian is largest."""
+    entries = jacobian(equations.drift_between_jumps, equations.states)
+    timed = [entry for entry in dict.fromkeys(entries) if TIME in entry.names] or [ZERO]
+    sizes = np.nan_to_num(np.abs(evaluate_all(timed[:_PILOT_STEPS], scope)), posinf=0).max(axis=1)
+    return {**scope, TIME: np.take_along_axis(scope[TIME], sizes.argmax(axis=1), axis=0)}
 
 
 def _finite_max(table: np.ndarray) -> np.ndarray:
@@ -111,7 +132,7 @@ def _pilot(equations: Equations, scope: dict[str, Any], horizon: float) -> dict[
     x = np.clip(np.where(moves, evaluate_all(map(symbol, states), scope)[:, None], 0), low, high)
     least = np.zeros(x.shape[1:])
     least[0] = _spectral_radius(equations, scope)
-    time, path, times = np.zeros(x.shape[1:]), [], []
+    time, path, times = np.full(x.shape[1:], equations.start), [], []
     with np.errstate(all="ignore"):
         for _ in range(_PILOT_STEPS + 1):
             path.append(x)
@@ -122,40 +143,3 @@ def _pilot(equations: Equations, scope: dict[str, Any], horizon: float) -> dict[
             step = np.minimum(0.5 / rate, horizon / _PILOT_STEPS)
             x, time = np.clip(x + step * found[: len(states)] * moves, low, high), time + step
     return scope | dict(zip(states, np.stack(path, axis=1), strict=True)) | {TIME: np.stack(times)}
-
-
-def forcing_rate(equations: Equations, scope: Mapping[str, Any], horizon: float) -> float:
-    """Return the highest angular frequency of the coefficients that vary with time."""
-
-    def is_forcing(node: Expr) -> bool:
-        return TIME in node.names and not node.uses([*equations.states, MARK])
-
-    parts: dict[Expr, None] = {}
-    for _, body in equations.coefficients():
-        fold(body, lambda node, args: None, is_leaf=is_forcing, known=parts)
-    forcing = [node for node in parts if is_forcing(node)]
-    if not forcing:
-        return 0.0
-    span = horizon if equations.period is None else evaluate(equations.period, scope).min()
-    times = np.linspace(0, min(span, horizon), 2049)
-    scope = {**scope, TIME: times[:, None, None]}
-    curves = evaluate_all(forcing, scope)
-    with np.errstate(all="ignore"):
-        steepest = 2 * np.abs(np.diff(curves, axis=1)).max(axis=1) / np.ptp(curves, axis=1)
-    # A step in a coefficient looks as fast as the sampling; the cap gives it 1/1000 of the span.
-    rates = [min(_finite_max(steepest).max() / times[1], 200 / times[-1])]
-
-    # Samples can miss a fast wave or a short pulse, so read those from the formula.
-    inner = [node for part in forcing for node in nodes(part) if TIME in node.names]
-    waves = [derivative(node.args[0], TIME) for node in inner if node.op in ("sin", "cos")]
-    waves += [20 * derivative(node.args[0], TIME) for node in inner if node.op == "floor"]
-    rates += list(_finite_max(np.abs(evaluate_all(waves, scope))))
-    gaps = [node.args[0] - node.args[1] for node in inner if node.op in COMPARISONS]
-    switches = [-gap / derivative(gap, TIME) for gap in gaps if _is_linear_in_time(gap)]
-    moments = np.sort(evaluate_all([ZERO, *switches], scope | {TIME: 0.0}), axis=0)
-    lengths = np.diff(moments, axis=0)[(moments[:-1] >= 0) & (moments[1:] < horizon)]
-    return float(max([*rates, 10 / lengths.min(initial=np.inf, where=lengths > 1e-9 * times[-1])]))
-
-
-def _is_linear_in_time(body: Expr) -> bool:
-    return not derivative(body, TIME).uses([TIME]) and all(n.op != "floor" for n in nodes(body))

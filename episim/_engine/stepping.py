@@ -1,4 +1,4 @@
-"""One step of the time grid, with the jumps and switches that fall inside it.
+"""One step of the time grid, with the jumps, switches and impulses that fall inside it.
 
 Each event has a clock that holds an exponential variate and runs down at the event's rate, so
 waiting times are exact. Every decision is a lane's own: a branch that one lane asks for leaves
@@ -40,13 +40,52 @@ def bridge(
 
 
 def advance(paths: Paths, start: Value, length: Value, increments: list[Value]) -> None:
-    """Move the paths from time `start` by `length`."""
+    """Move the paths from time `start` by `length`, stopping at the end of each piece of time."""
+    if not paths.program.has_pieces:
+        _advance_within_piece(paths, start, length, increments)
+        return
+    left, remaining = Variable(length), [Variable(w) for w in increments]
+    with repeat_while(paths.builder, lambda: left.get() > 0):
+        active, now = left.get() > 0, start + (length - left.get())
+        until_end = paths.registers["piece_end"].get() - now
+        split = active & (until_end < left.get() - paths.slack(start + length))
+        part, drawn = Variable(left.get()), [Variable(w.get()) for w in remaining]
+        with when(split, likely=False):
+            part.set(until_end, split)
+            bridged = bridge(paths, until_end, left.get(), [w.get() for w in remaining], split)
+            for increment, w in zip(drawn, bridged, strict=True):
+                increment.set(w, split)
+        _advance_within_piece(paths, now, part.get(), [w.get() for w in drawn], active)
+        left.set(left.get() - part.get())
+        for w, used in zip(remaining, drawn, strict=True):
+            w.set(w.get() - used.get())
+        enter_due_pieces(paths, select(left.get() > 0, now + part.get(), start + length))
+
+
+def enter_due_pieces(paths: Paths, time: Value) -> None:
+    """Pass the ends of pieces up to `time`, and apply the impulses that fall on them."""
+    end, latest = paths.registers["piece_end"], time + paths.slack(time)
+    with repeat_while(paths.builder, lambda: end.get() <= latest):
+        due, instant = end.get() <= latest, end.get()
+        paths.enter_next_piece(due)
+        for k, effect in enumerate(paths.program.impulses):
+            count = paths.registers[f"impulse{k}"]
+            with repeat_while(paths.builder, lambda count=count: count.get() > 0):  # type: ignore[misc]
+                change = paths.compute(effect, paths.state, **paths.forcing(instant))
+                moves.jump(paths, change, count.get() > 0)
+                count.set(maximum(count.get() - 1, 0))
+
+
+def _advance_within_piece(
+    paths: Paths, start: Value, length: Value, increments: list[Value], lanes: Value | None = None
+) -> None:
     program = paths.program
     if program.scheme.guarded or program.switches:
         _Subdivided(paths, start, length, increments).run()
         return
     forcing = paths.forcing(start)
-    moves.judge_explicit(paths, moves.explicit_step(paths, Stretch(length, increments, forcing)))
+    stretch = Stretch(length, increments, forcing)
+    moves.judge_explicit(paths, moves.explicit_step(paths, stretch), lanes)
     rates = paths.compute((event.rate for event in program.events), **forcing)
     for index, rate in enumerate(rates):
         clock = paths.clocks[index].left
@@ -60,7 +99,7 @@ class _Subdivided:
 
     def __init__(self, paths: Paths, start: Value, length: Value, increments: list[Value]) -> None:
         self.paths, self.program = paths, paths.program
-        self.end, self.length = start + length, length
+        self.middle, self.end, self.length = fma(length, 0.5, start), start + length, length
         ended = paths.registers["failed"].get() > 0
         self.left = Variable(select(ended, 0, length) if self.program.scheme.guarded else length)
         self.remaining = [Variable(w) for w in increments]
@@ -71,7 +110,9 @@ class _Subdivided:
         with repeat_while(paths.builder, lambda: self.left.get() > 0):
             active = self.left.get() > 0
             forcing = self._forcing(self.left.get())
-            rates = paths.compute((event.rate for event in self.program.events), **forcing)
+            # One time serves the whole step. The middle of what is left would lean to its end.
+            held = paths.forcing(self.middle) if self.program.scheme.guarded else forcing
+            rates = paths.compute((event.rate for event in self.program.events), **held)
             (pace,) = paths.compute([self.program.pace], paths.state, **forcing)
             stretch = self._next_stretch(active, forcing, rates, pace)
             if self.program.scheme.guarded:
@@ -124,12 +165,14 @@ class _Subdivided:
     def _try_guarded(self, stretch: Stretch, active: Value, pace: Value) -> Value:
         """Take the stretch where that is sound, and mask the lanes that moved."""
         paths, shortest = self.paths, self._shortest()
-        state, holds = moves.split_step(paths, stretch)
+        state, holds, reflected = moves.split_step(paths, stretch)
         too_fast = pace * shortest > 1
         sound = active & holds & ~too_fast
         taken = Variable(sound)
         self.cap.set(minimum(self.cap.get() * 2, self.length), sound)
         paths.move_to(state, sound)
+        if reflected is not None:
+            paths.mark("repaired", sound & reflected)
         with when(active & ~sound, likely=False):
             least = maximum(minimum(self.length, 1 / pace) * FINEST_RETRY, shortest)
             retry = active & ~sound & ~too_fast & (stretch.length > least)

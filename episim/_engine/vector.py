@@ -200,6 +200,14 @@ class Memory:
         pointer = self._pointer(index, ir.VectorType(self.element, LANES))
         return Value(self.builder, self.builder.load(pointer, align=8))
 
+    def gather(self, indices: Value) -> Value:
+        """Read one scalar for each lane."""
+        builder, result = self.builder, ir.Constant(ir.VectorType(self.element, LANES), None)
+        for lane in map(ir.IntType(32), range(LANES)):
+            item = self.item(Value(builder, builder.extract_element(indices.ir, lane)))
+            result = builder.insert_element(result, item.ir, lane)
+        return Value(builder, result)
+
     def variable(self, index: Value) -> Variable:
         """Use a vector in place, where it takes no register from busier values."""
         value = self.load(index)

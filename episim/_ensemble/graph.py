@@ -13,18 +13,24 @@ from dask.base import tokenize
 from dask.layers import ArrayBlockwiseDep
 
 from episim._engine.block import Block, Schedule, get_program, tabulate_inputs
+from episim._engine.probing import is_singular
 from episim._engine.program import Program
 from episim._ensemble.sweep import Case
 from episim._errors import EpisimError, warn
 from episim._model.expression import REGIME
 from episim._model.files import describe
 
+Columns = Mapping[str, np.ndarray]
+
+_MANY_REPAIRS, _MANY_IF_SINGULAR = 0.5, 20  # for each path, on average
 COUNTERS: dict[str, Any] = {"repaired": np.int32, "failed": np.int8}
 _EQUATION_FIELDS = [
     "name",
     "drift",
     "diffusion",
     "jumps",
+    "impulses",
+    "t_start",
     "regimes",
     "derived",
     "bounds",
@@ -45,7 +51,7 @@ class Recipe(NamedTuple):
     def of(cls, case: Case, scheme: str, saves_between_steps: bool = False) -> "Recipe":
         """Describe a model's equations, leaving out the numbers, which arrive as inputs."""
         plain = {k: v for k, v in describe(case.model).items() if k in _EQUATION_FIELDS}
-        plain["params"] = {k: v if isinstance(v, str) else 0 for k, v in case.model.params.items()}
+        plain["params"] = {k: 0 if isinstance(v, float) else v for k, v in plain.get("params", {}).items()}
         arguments = json.dumps(plain), scheme, saves_between_steps
         return cls(*arguments, get_program(*arguments).fingerprint)
 
@@ -67,8 +73,8 @@ class _Plan:
 class _Chunk:
     """What is special to one chunk. Not a tuple, which dask would search for keys."""
 
-    def __init__(self, model: int, inputs: np.ndarray, start: np.ndarray, seeds: Any) -> None:
-        self.model, self.inputs, self.start, self.seeds = model, inputs, start, seeds
+    def __init__(self, model: int, inputs: np.ndarray, values: Columns, seeds: Any) -> None:
+        self.model, self.inputs, self.values, self.seeds = model, inputs, values, seeds
 
 
 class _Chunks(ArrayBlockwiseDep):
@@ -79,7 +85,7 @@ class _Chunks(ArrayBlockwiseDep):
     """
 
     def __init__(
-        self, chunks: Any, tables: list[tuple[np.ndarray, np.ndarray]], seeds: Any
+        self, chunks: Any, tables: list[tuple[np.ndarray, Columns]], seeds: Any
     ) -> None:
         super().__init__(chunks)
         self.tables, self.seeds = tables, seeds
@@ -88,8 +94,9 @@ class _Chunks(ArrayBlockwiseDep):
     def __getitem__(self, index: tuple[int, ...]) -> _Chunk:
         model, i, j = index
         sets, seeds = slice(*self.edges[1][i : i + 2]), slice(*self.edges[2][j : j + 2])
-        inputs, start = self.tables[model]
-        return _Chunk(model, inputs[:, sets], start[:, sets], self.seeds[seeds])
+        inputs, values = self.tables[model]
+        values = {name: column[sets] for name, column in values.items()}
+        return _Chunk(model, inputs[:, sets], values, self.seeds[seeds])
 
     def __dask_tokenize__(self) -> Any:
         return tokenize(self.chunks, self.tables, self.seeds)
@@ -99,9 +106,12 @@ def simulate_chunk(chunk: _Chunk, plan: _Plan) -> dict[str, np.ndarray]:
     """Run the kernel once, and return every variable's block."""
     program = plan.recipes[chunk.model].program()
     equations = program.equations
-    start = dict(zip(program.states, chunk.start, strict=True))
+    start: dict[str, Any] = {
+        register: chunk.values[state]
+        for register, state in zip(program.states, equations.states, strict=True)
+    }
     start[REGIME] = equations.initial_regime
-    block = Block(program, chunk.inputs, start, np.asarray(chunk.seeds))
+    block = Block(program, chunk.inputs, start, np.asarray(chunk.seeds), chunk.values)
     out = block.advance(plan.schedule)[:, None]
     names = [*equations.states, *["log_infected"] * bool(equations.infected), REGIME]
     saved = dict(zip(names, out, strict=False))
@@ -117,7 +127,23 @@ def simulate_chunk(chunk: _Chunk, plan: _Plan) -> dict[str, np.ndarray]:
             f"Some paths of {equations.name} left their bounds or became infinite. `failed` marks "
             f"them, and diagnostics leave them out. {mend}."
         )
+    _warn_of_repairs(program, chunk.values, block.register("repaired"))
     return saved
+
+
+def _warn_of_repairs(program: Program, values: Columns, repairs: np.ndarray) -> None:
+    per_path = repairs.mean(axis=1)
+    if not (per_path >= _MANY_REPAIRS).any():
+        return
+    # Under root noise a few repairs are how a path reaches its bound.
+    allowed = np.where(is_singular(program.equations, values), _MANY_IF_SINGULAR, _MANY_REPAIRS)
+    if (per_path >= allowed).any():
+        warn(
+            f"Paths of {program.equations.name} were often stopped or reflected at a bound, as "
+            "`repaired` counts, so the bounds shape these results. Look for a drift, noise, jump "
+            "or impulse that does not vanish there. If a state may pass its bound, open it, as in "
+            'bounds={"x": (None, None)}.'
+        )
 
 
 def build_arrays(
@@ -131,10 +157,7 @@ def build_arrays(
     """Return a lazy array for each of `variables` and each of the counters."""
     recipes = [Recipe.of(case, scheme, bool(schedule.fractions.any())) for case in cases]
     tables = [
-        (
-            tabulate_inputs(recipe.program(), case.values),
-            np.array([case.values[state] for state in case.model.states]),
-        )
+        (tabulate_inputs(recipe.program(), case.values), case.values)
         for case, recipe in zip(cases, recipes, strict=True)
     ]
     shape = len(cases), cases[0].size, len(seeds)

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from episim._engine.probing import reflections
 from episim._engine.schemes import Scheme, get_scheme
 from episim._engine.step_size import Rates, measure_rates, round_down
 from episim._ensemble import provenance, timeline
 from episim._ensemble.chunking import DIMENSIONS, choose_chunks
 from episim._ensemble.graph import build_arrays
 from episim._ensemble.sweep import Case, Models, Sweep, Values, make_sweep
-from episim._ensemble.validity import sampled_scope
+from episim._ensemble.validity import warn_of_reflection, warn_of_rounding
 from episim._errors import EpisimError, warn
 from episim._model import fields
-from episim._model.evaluate import evaluate
+from episim._model.checks import check_end
+from episim._model.evaluate import evaluate_all
 from episim._model.expression import REGIME, total
+from episim._model.timing import sampled_scope, timetable
 
 MAX_SEEDS = 50_000_000
 
@@ -40,6 +43,7 @@ def simulate(
     params: Values = None,
     initial: Values = None,
     seeds: int | Sequence[int] | np.ndarray = 100,
+    t_start: float | None = None,
     t_end: float | None = None,
     save_every: float | None = None,
     times: Sequence[float] | np.ndarray | None = None,
@@ -47,7 +51,7 @@ def simulate(
     scheme: str | None = None,
     chunks: Mapping[str, int] | None = None,
 ) -> xr.Dataset:
-    """Simulate dx = f dt + Σ gₖ dWₖ + ∫ c Ñ(dt, dz) from t = 0, lazily.
+    """Simulate dx = f dt + Σ gₖ dWₖ + ∫ c Ñ(dt, dz), lazily.
 
     A path depends on its model, parameters, step, scheme and seed label, and on nothing else.
     One label gives the same noise throughout a sweep.
@@ -59,12 +63,14 @@ def simulate(
     example : str, optional
         A stored setting: parameters, initial state and horizon.
     params, initial : mapping or pandas.DataFrame, optional
-        A number fixes a value, and a string is an expression in t and other parameters.
-        Sequences form a grid, the last varying fastest; a DataFrame gives one set for each row.
+        A number fixes a value, a string is an expression in t and other parameters, and a
+        `Covariate` is a table in t. Sequences form a grid, the last varying fastest; a DataFrame gives one set for each row.
     seeds : int or sequence of int, default 100
         A count n, for the labels 0, ..., n − 1, or the labels themselves, below 2**64.
+    t_start : float, optional
+        The time of the initial state; by default the model's, which is usually 0.
     t_end : float, optional
-        The horizon; by default that of the example or the model.
+        The last time; by default that of the example or the model.
     save_every : float, optional
         The spacing of saved times. By default at most 1001 even times are saved.
     times : sequence of float, optional
@@ -88,12 +94,12 @@ def simulate(
     >>> ds["I"].shape
     (1, 2, 50, 1001)
     """
-    sweep = make_sweep(model, example, params, initial)
+    sweep = make_sweep(model, example, params, initial, t_start=t_start)
     if t_end is not None:
-        t_end = fields.positive(t_end, "t_end")
+        t_end = check_end(t_end, sweep.start)
     elif times is None:
-        t_end = max((m.t_end for m in sweep.models if m.t_end), default=None)
-    saved = timeline.requested_times(t_end, save_every, times)
+        t_end = max((m.t_end for m in sweep.models if m.t_end is not None), default=None)
+    saved = timeline.requested_times(sweep.start, t_end, save_every, times)
     return simulate_sweep(sweep, seeds, t_end, saved, dt, get_scheme(scheme), chunks)
 
 
@@ -108,22 +114,26 @@ def simulate_sweep(
 ) -> xr.Dataset:
     """Simulate a resolved sweep at `times`, or at default times up to `t_end`."""
     labels = _seed_labels(seeds)
-    horizon = float((t_end if times is None else times[-1]) or 1.0)
+    start, last = sweep.start, float(t_end if times is None else times[-1])  # type: ignore[arg-type]
+    horizon = timeline.duration(start, last) or 1.0
     dt = None if dt is None else fields.positive(dt, "dt")
-    cases = sweep.cases(horizon)
-    each = [measure_rates(case.equations, case.values, horizon) for case in cases]
+    cases = sweep.cases(last)
+    for case in cases:
+        warn_of_reflection(case.model, reflections(case.equations, case.values, case.model.states))
+        warn_of_rounding(case.equations, case.values)
+    each = [measure_rates(case.equations, case.values, horizon, scheme) for case in cases]
     rates = Rates(*np.max(each, axis=0).tolist())
     if dt is None:
-        dt = timeline.choose_step(rates.default_step(scheme), horizon, times)
-    timeline.check_steps(horizon, dt)
+        dt = timeline.choose_step(rates.default_step(scheme), start, horizon, times)
+    timeline.check_steps(start, horizon, dt)
     if min(dt, horizon) > rates.coarsest_step(scheme):
         warn(
             f"dt = {dt:g} is too coarse for the {scheme.name} scheme at the rates of this run. "
             f"Use dt = {round_down(rates.default_step(scheme)):g}, or leave dt out."
         )
-    events = max(_event_count(case, horizon) for case in cases)
-    times = timeline.default_times(horizon, dt) if times is None else times
-    schedule = timeline.make_schedule(times, dt)
+    events = max(_event_count(case, horizon, dt) for case in cases)
+    times = timeline.default_times(start, last, dt) if times is None else times
+    schedule = timeline.make_schedule(times, dt, start)
 
     variables = list(dict.fromkeys(state for model in sweep.models for state in model.states))
     variables += ["log_infected"] * any(model.infected for model in sweep.models)
@@ -197,16 +207,22 @@ def _seed_labels(seeds: Any) -> range | np.ndarray:
     return labels.astype(np.int64 if labels.max() < 2**63 else np.uint64)
 
 
-def _event_count(case: Case, horizon: float) -> float:
-    """Return about how many jumps and switches a path has, and refuse far too many."""
+def _event_count(case: Case, horizon: float, dt: float) -> float:
+    """Return about how many jumps, switches and impulses a path has, and refuse far too many."""
     equations = case.equations
     rates = [source.rate * source.law.clock for source in equations.jumps]
     rates += [-row[i] for i, row in enumerate(equations.generator)]
-    scope = sampled_scope(equations, case.values, horizon)
-    count = float(evaluate(total(rates), scope).max()) * horizon
+    start, end = equations.start, equations.start + horizon
+    count = 0.0
+    if rates:
+        scope = sampled_scope(equations, case.values, end)
+        # The median over times, since a high rate within a short pulse adds few jumps.
+        count = horizon * float(np.median(evaluate_all([total(rates)], scope), axis=2).max())
     if not count <= timeline.MAX_STEPS:
         raise EpisimError(
             f"A path of {case.model.name} would have {count:.3g} jumps and switches, and the limit "
             f"is {timeline.MAX_STEPS:.0e}. Lower the rate or t_end, or raise the cutoff."
         )
+    if equations.depends_on_time:
+        count += len(timetable(equations, case.take([0]).values, start, end, dt).pieces.row) - 1
     return count

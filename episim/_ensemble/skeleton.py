@@ -1,6 +1,5 @@
 """A model's noise-free skeleton, solved at once for many parameter sets."""
 
-import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,9 +11,9 @@ from episim._engine.schemes import DEFAULT
 from episim._ensemble.sweep import Case
 from episim._ensemble.timeline import make_schedule
 from episim._errors import EpisimError
-from episim._model.equations import Equations, Vector
+from episim._model.equations import Equations, ImpulseTrain, Vector
 from episim._model.evaluate import Evaluator
-from episim._model.expression import INFINITY, REGIME, TIME, Expr, symbol, total
+from episim._model.expression import INFINITY, REGIME, TIME, ZERO, Expr, symbol, total
 from episim._model.formulas import in_each_regime, regime_weights
 
 # A set whose fastest rate times the horizon is larger would take seconds by itself.
@@ -31,7 +30,11 @@ class Skeleton:
         self._case = case
         self.states = case.model.states
         self.drift = tuple(map(self.average, (*case.equations.mean_drift, *integrands)))
-        self._equations = _drift_only(case.equations, self.drift)
+        self.impulses = [
+            train._replace(effect=tuple(map(self.average, train.effect)))
+            for train in case.equations.impulses
+        ]
+        self._equations = _drift_only(case.equations, self.drift, self.impulses)
         self._programs: dict[bool, tuple[Program, Evaluator]] = {}
         starts = dict.fromkeys(self._equations.states, np.zeros(case.size))
         singular = is_singular(self._equations, starts | case.values).any()
@@ -59,18 +62,20 @@ class Skeleton:
 
         A set is NaN if it starts out of bounds, is too stiff, or explodes.
         """
-        start = self._start(values)
-        rate, *ends = self._limits({**values, TIME: 0.0})
+        start, t_start = self._start(values), self._equations.start
+        rate, *ends = self._limits({**values, TIME: t_start})
         low, high = np.split(np.array(ends), 2)
         usable = ((start >= low) & (start <= high)).all(axis=0)
-        usable &= rate * times[-1] <= MAX_STIFFNESS
+        usable &= rate * (times[-1] - t_start) <= MAX_STIFFNESS
         paths = np.full((len(self.drift), len(usable), len(times)), np.nan)
         if usable.any():
-            schedule = make_schedule(times, dt)
+            schedule = make_schedule(times, dt, t_start)
             program, inputs = self._program(bool(schedule.fractions.any()))
             table = inputs({**values, **self._facts})[:, usable]
             registers = dict(zip(program.states, start[:, usable], strict=False))
-            block = Block(program, table, registers, np.zeros(1, np.uint64))
+            sets = dict.fromkeys(self._equations.states, np.zeros(usable.sum()))
+            sets |= {name: column[usable] for name, column in values.items()}
+            block = Block(program, table, registers, np.zeros(1, np.uint64), sets)
             paths[:, usable] = block.advance(schedule)[:, :, 0]
         return paths
 
@@ -81,17 +86,18 @@ class Skeleton:
         return self._programs[saves_between_steps]
 
 
-def _drift_only(equations: Equations, drift: Vector) -> Equations:
-    """Swap in a drift, which may be longer by some unbounded states, and remove all noise.
+def _drift_only(equations: Equations, drift: Vector, impulses: Sequence[ImpulseTrain]) -> Equations:
+    """Return noise-free equations with a drift that may be longer by some unbounded states.
 
     This cannot be a `Model`, since the mean of a jump may be an integral that text cannot say.
     """
     added = len(drift) - len(equations.states)
-    plain = copy.copy(equations)
-    plain.states = (*equations.states, *(f"$integral{k}" for k in range(added)))
-    plain.lower = (*equations.lower, *[-INFINITY] * added)
-    plain.upper = (*equations.upper, *[INFINITY] * added)
-    plain.drift = plain.drift_between_jumps = plain.mean_drift = drift
-    plain.diffusion, plain.brownian_columns = {}, ()
-    plain.infected = plain.jumps = plain.generator = ()
-    return plain
+    return Equations(
+        name=equations.name,
+        states=(*equations.states, *(f"$integral{k}" for k in range(added))),
+        drift=drift,
+        lower=(*equations.lower, *[-INFINITY] * added),
+        upper=(*equations.upper, *[INFINITY] * added),
+        start=equations.start,
+        impulses=tuple(i._replace(effect=(*i.effect, *[ZERO] * added)) for i in impulses),
+    )

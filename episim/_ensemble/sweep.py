@@ -40,11 +40,12 @@ class Case:
 
     model: Model
     values: dict[str, np.ndarray]
+    variant: Equations | None = None  # stands in for the model's own equations
 
     @property
     def equations(self) -> Equations:
-        """The model's resolved equations."""
-        return self.model._equations
+        """The resolved equations."""
+        return self.variant or self.model._equations
 
     @property
     def size(self) -> int:
@@ -53,14 +54,15 @@ class Case:
 
     def take(self, sets: Any) -> Case:
         """Select some parameter sets."""
-        return Case(self.model, {name: column[sets] for name, column in self.values.items()})
+        values = {name: column[sets] for name, column in self.values.items()}
+        return Case(self.model, values, self.variant)
 
     def with_values(self, changes: Mapping[str, np.ndarray]) -> Case:
         """Change some parameters, and with them the initial values that are formulas."""
         values = {**self.values, **changes}
         for state, body in self.equations.initial.items():
             values[state] = evaluate(body, values) + np.zeros(self.size)
-        return Case(self.model, values)
+        return Case(self.model, values, self.variant)
 
 
 @dataclass(frozen=True)
@@ -76,17 +78,25 @@ class Sweep:
         """The number of parameter sets."""
         return max(map(len, self.swept.values()), default=1)
 
+    @property
+    def start(self) -> float:
+        """The time of the initial state."""
+        starts = {model.t_start for model in self.models}
+        if len(starts) > 1:
+            raise EpisimError("These models start at different times. Give one t_start for all.")
+        return starts.pop()
+
     def cases(
-        self, horizon: float | None = None, *, need_initial: bool = True, checked: bool = True
+        self, t_end: float | None = None, *, need_initial: bool = True, checked: bool = True
     ) -> list[Case]:
-        """Give every name its values, and check them up to the time `horizon`.
+        """Give every name its values, and check them up to the time `t_end`.
 
         Without `need_initial`, a missing initial value is NaN. A sweep that was read from a
         result need not be `checked` again.
         """
         cases = [self._case(model, need_initial) for model in self.models]
         for case in cases if checked else ():
-            check_values(case.model, case.values, horizon)
+            check_values(case.model, case.values, t_end)
         return cases
 
     def _case(self, model: Model, need_initial: bool) -> Case:
@@ -133,6 +143,7 @@ def make_sweep(
     params: Values = None,
     initial: Values = None,
     fixed: Mapping[str, Formula] | None = None,
+    t_start: float | None = None,
 ) -> Sweep:
     """Resolve the arguments of `simulate`; `fixed` adds single values to `params`."""
     given: Any = models if isinstance(models, list | tuple | np.ndarray) else [models]
@@ -163,6 +174,8 @@ def make_sweep(
         raise unknown("state", state, states, "in initial")
 
     prepared = [_apply(model, example, fixed, fixed_initial) for model in listed]
+    if t_start is not None:
+        prepared = [starting_at(model, fields.real(t_start, "t_start")) for model in prepared]
     known = [name for model in prepared for name in model.parameters]
     for name in fixed:
         if name in states and name not in known:
@@ -177,6 +190,12 @@ def make_sweep(
     for name in states.keys() & swept.keys():
         raise EpisimError(f"{name!r} is a state of one model and swept in another. Run them apart.")
     return Sweep(tuple(prepared), swept, example)
+
+
+def starting_at(model: Model, t_start: float) -> Model:
+    """Move a model's start. Its own end is dropped if that is no longer after it."""
+    t_end = model.t_end if model.t_end is not None and model.t_end > t_start else None
+    return dataclasses.replace(model, t_start=t_start, t_end=t_end, examples={})
 
 
 def _sort_values(

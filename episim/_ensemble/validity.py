@@ -1,30 +1,26 @@
 """Checks of parameter values and initial states, made before anything is computed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from episim._engine.probing import Reflection, departures_from_jacobian, is_linear
 from episim._errors import EpisimError, warn
+from episim._model.calculus import derivative
 from episim._model.checks import requirements
-from episim._model.equations import Equations, JumpSource
-from episim._model.evaluate import evaluate, evaluate_all
-from episim._model.expression import MARK, REGIME, TIME, ZERO, Expr, call, symbol
+from episim._model.display import show
+from episim._model.equations import Equations, ImpulseTrain, JumpSource
+from episim._model.evaluate import evaluate
+from episim._model.expression import MARK, TIME, ZERO, Expr, call, nodes, substitute, symbol
 from episim._model.formulas import Formulas, constant_scope
 from episim._model.model import Model
+from episim._model.pieces import SLACK
+from episim._model.timing import MOST_SAMPLED_SETS, sampled_scope
 
 Columns = Mapping[str, np.ndarray]
 
-
-def sampled_scope(equations: Equations, values: Columns, horizon: float | None) -> dict[str, Any]:
-    """Return a scope on the axes (regime, time, parameter set), with times up to `horizon`."""
-    size = len(values[equations.states[0]])
-    span = horizon or 0.0 if equations.period is None else evaluate(equations.period, values)
-    count = min(max(2**20 // size, 9), 257) if equations.depends_on_time else 1
-    return constant_scope(equations, values) | {
-        TIME: np.linspace(0, 1, count)[:, None] * span,
-        REGIME: np.arange(equations.regime_count, dtype=float)[:, None, None],
-    }
 
 
 def _where(wrong: np.ndarray, names: Iterable[str], scope: Mapping[str, Any]) -> str:
@@ -38,10 +34,24 @@ def _where(wrong: np.ndarray, names: Iterable[str], scope: Mapping[str, Any]) ->
     return ", ".join(quoted) or "the given numbers"
 
 
-def check_values(model: Model, values: Columns, horizon: float | None) -> None:
-    """Refuse values that make the model meaningless."""
+def check_values(model: Model, values: Columns, t_end: float | None) -> None:
+    """Refuse values that make the model meaningless at some time up to `t_end`."""
+    equations, size = model._equations, len(values[model.states[0]])
+    if t_end is not None:
+        check_covariates(equations, equations.start, t_end)
+        _warn_of_instants(equations)
+    # The times of switches and impulses make sense only once their parameters do.
+    _check_in_scope(model, values, sampled_scope(replace(equations, period=None), values))
+    if equations.depends_on_time:
+        _check_in_scope(model, values, sampled_scope(equations, values, t_end))
+    if equations.depends_on_time and size > MOST_SAMPLED_SETS:
+        some = {name: column[:: -(-size // MOST_SAMPLED_SETS)] for name, column in values.items()}
+        _check_in_scope(model, some, sampled_scope(equations, some, t_end))
+
+
+def _check_in_scope(model: Model, values: Columns, scope: dict[str, Any]) -> None:
     equations = model._equations
-    scope = sampled_scope(equations, values, horizon)
+    scope = constant_scope(equations, values) | scope
     unset = {state for state in model.states if np.isnan(values[state]).any()}
 
     def require(statement: str, holds: Expr) -> None:
@@ -65,6 +75,8 @@ def check_values(model: Model, values: Columns, horizon: float | None) -> None:
         require(f"the initial value of {state} must lie within its bounds [{low}, {high}]", inside)
     for statement, text in model.requires.items():
         require(statement, formulas.expand(text, condition=True))
+    for train in equations.impulses:
+        _check_impulse(equations, train, scope)
     if not unset:
         _check_finite(equations, scope)
         for source in equations.jumps:
@@ -72,19 +84,86 @@ def check_values(model: Model, values: Columns, horizon: float | None) -> None:
             _check_compensator(equations, source, scope)
 
 
-def check_period(equations: Equations, values: Columns) -> bool:
-    """Tell whether the coefficients repeat with the model's period, or do not vary at all."""
-    if not equations.depends_on_time or equations.period is None:
-        return not equations.depends_on_time
-    bodies = [body for _, body in equations.coefficients() if TIME in body.names]
-    period = evaluate(equations.period, values)
-    generic = {state: 0.31 + 0.07 / (k + 1) for k, state in enumerate(equations.states)}
-    scope: dict[str, Any] = sampled_scope(equations, values, None) | generic | {MARK: 0.23}
-    times = scope[TIME][:: -(-len(scope[TIME]) // 64)] + 0.0137 * period
-    first = evaluate_all(bodies, scope | {TIME: times})
-    tolerance = 1e-6 * np.abs(first).max(axis=2, keepdims=True)
-    later = (evaluate_all(bodies, scope | {TIME: times + k * period}) for k in (1, 7, 1000))
-    return all((np.abs(values - first) <= 10 * tolerance).all() for values in later)
+def check_covariates(equations: Equations, first: float, last: float) -> None:
+    """Refuse times that a covariate does not cover."""
+    used = nodes(Expr("all", tuple(body for _, body in equations.coefficients())))
+    for node in (node for node in used if node.op == "lookup"):
+        knots = node.value[0].knots
+        slack = SLACK * np.abs(knots).max()
+        if first < knots[0] - slack or last > knots[-1] + slack:
+            users = [name for name, body in equations.definitions.items() if node in nodes(body)]
+            name = min(users, key=lambda k: len(nodes(equations.definitions[k])), default="")
+            raise EpisimError(
+                f"In {equations.name}, the covariate {name and name + ' '}covers t = "
+                f"{knots[0]:.10g} to {knots[-1]:.10g}, and is needed from {first:.10g} to "
+                f"{last:.10g}. Extend its table, or keep t_start and t_end within it."
+            )
+
+
+def _warn_of_instants(equations: Equations) -> None:
+    for place, body in equations.coefficients():
+        if place.startswith("the effect of impulse") or TIME not in body.names:
+            continue
+        for node in nodes(body):
+            if node.op == "==" and derivative(node.args[0] - node.args[1], TIME) is not ZERO:
+                warn(
+                    f"In {equations.name}, {place} holds a condition `==` on t, which is true for "
+                    "an instant only and so changes nothing. Use es.Impulse for a sudden change, "
+                    "or give the condition a length, as in 100 <= t < 101."
+                )
+
+
+def warn_of_reflection(model: Model, found: Sequence[Reflection]) -> None:
+    """Say which noise does not vanish on a bound, what follows, and how to mend it."""
+    if not found:
+        return
+    ends = model._equations.lower, model._equations.upper
+    named = [
+        f"the noise {r.noise} on {r.state}, {show(model.diffusion[r.noise][r.state])}, does not "
+        f"vanish at {r.state} = {ends[r.side][model.states.index(r.state)]}"
+        for r in found[:3]
+    ]
+    # What a state feeds can follow it through zero.
+    states = {r.state for r in found}
+    carried = [s for s in model.states if states.intersection(model._equations.upstream([s]))]
+    opened = ", ".join(f'"{state}": (None, None)' for state in carried)
+    has_roots = any(
+        node.op in ("sqrt", "log") and node.uses(carried)
+        for _, body in model._equations.coefficients()
+        for node in nodes(body)
+    )
+    mend = f"For the equations as written, open the bounds with bounds={{{opened}}}"
+    mend += ", and put max(..., 0) inside roots and logarithms" if has_roots else ""
+    warn(
+        f"In {model.name}, {'; '.join(named)}. Paths are reflected there, and theory describes "
+        f"the reflected process. {mend}. Or write a noise that is zero on the bound."
+    )
+
+
+def warn_of_rounding(equations: Equations, values: Columns) -> None:
+    """Say if a term of the infected equations is lost to rounding once the infection is rare."""
+    if not equations.infected:
+        return
+    first = {name: column[:1] for name, column in values.items()}
+    if (departures_from_jacobian(equations, first).lost_to_rounding & is_linear(equations, first)).any():
+        warn(
+            f"In {equations.name}, a difference such as 1 - (1 - p)^I rounds to zero when the "
+            "infection is rare, so paths fall too fast below about 1e-15 of it. Write it without "
+            "the difference, as in -expm1(I*log1p(-p))."
+        )
+
+
+def _check_impulse(equations: Equations, train: ImpulseTrain, scope: Mapping[str, Any]) -> None:
+    """Refuse an impulse that takes away more than all of a state, whatever its size."""
+    for state, effect, low in zip(equations.states, train.effect, equations.lower, strict=True):
+        share = derivative(effect, state)
+        if low is ZERO and substitute(effect, {state: ZERO}) is ZERO and not share.uses(equations.states):
+            wrong = evaluate(share, scope) < -1 - 1e-12
+            if wrong.any():
+                raise EpisimError(
+                    f"In {equations.name}, the impulse {train.name} takes away more than all of "
+                    f"{state} at {_where(wrong, share.names, scope)}. Give a share of at most 1."
+                )
 
 
 def _check_finite(equations: Equations, scope: Mapping[str, Any]) -> None:
@@ -101,7 +180,7 @@ def _check_jumps_stay_inside(
     equations: Equations, source: JumpSource, scope: Mapping[str, Any]
 ) -> None:
     """Try jumps from the start, and from there with each state moved towards its bounds."""
-    stride = -(-len(scope[TIME]) // 9)
+    stride = -(-len(scope[TIME]) // max(2**14 // len(scope[equations.states[0]]), 9))
     scope = {**scope, TIME: scope[TIME][::stride]}
     marks = np.broadcast_arrays(*(evaluate(mark, scope) for mark in source.measure.samples()))
     scope[MARK] = np.reshape(marks, (len(marks), *[1] * (3 - marks[0].ndim), *marks[0].shape))
@@ -132,7 +211,7 @@ def _check_compensator(equations: Equations, source: JumpSource, scope: Mapping[
     if not source.compensated or not any(MARK in effect.names for effect in source.effect):
         return
     some = slice(None, None, -(-len(scope[equations.states[0]]) // 16))
-    scope = {k: v[some] if np.ndim(v) == 1 else v for k, v in scope.items()} | {TIME: 0.0}
+    scope = {k: v[some] if np.ndim(v) == 1 else v for k, v in scope.items()} | {TIME: equations.start}
     measure = source.law.simulated
     for state, effect, used in zip(
         equations.states, source.effect, equations.mean_jump(source), strict=True

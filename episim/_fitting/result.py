@@ -139,7 +139,7 @@ class Fit:
             )
         if calendar.kind == "year" and horizon == t_end and 0 < horizon - calendar.origin < 500:
             warn(f"t_end = {horizon:g} is a length of time. For the year, write '{horizon:g}'.")
-        times = timeline.requested_times(horizon, save_every, None)
+        times = timeline.requested_times(0.0, horizon, save_every, None)
         method, draws = get_scheme(scheme), fields.whole(draws, "draws", 0, MAX_DRAWS)
         models: tuple[Model, ...] = (model,)
         if scenarios is not None:

@@ -31,7 +31,7 @@ def directional(root: Expr, direction: Mapping[str, Expr]) -> Expr:
     def visit(node: Expr, slopes: list[Expr]) -> Expr:
         if node.op == "name":
             return direction.get(node.value, ZERO)
-        if node.op in (*CONDITIONS, "floor") or all(slope is ZERO for slope in slopes):
+        if node.op in (*CONDITIONS, "floor", "lookup") or all(slope is ZERO for slope in slopes):
             return ZERO
         return _chain_rule(node, slopes)
 
@@ -103,6 +103,50 @@ def terms(root: Expr) -> list[Expr]:
         elif node is not ZERO:
             found.append(-node if negated else node)
     return found
+
+
+def factors(root: Expr) -> tuple[list[Expr], list[Expr]]:
+    """Split the outermost product into the factors above and below the line, without its sign."""
+    sides: tuple[list[Expr], list[Expr]] = ([], [])
+    pending = [(root, False)]
+    while pending:
+        node, is_below = pending.pop()
+        if node.op in ("*", "/"):
+            pending += [(node.args[1], is_below ^ (node.op == "/")), (node.args[0], is_below)]
+        elif node.op == "neg":
+            pending.append((node.args[0], is_below))
+        else:
+            sides[is_below].append(node)
+    return sides
+
+
+def magnitude(root: Expr) -> Expr:
+    """Return what an expression would be if none of its terms cancelled: the scale of its rounding."""
+
+    def is_leaf(node: Expr) -> bool:
+        return node.op not in ("+", "-", "neg", "*", "/", "where")
+
+    def visit(node: Expr, sizes: list[Expr]) -> Expr:
+        match node.op:
+            case "+" | "-" | "neg":
+                return total(sizes)
+            case "*":
+                return sizes[0] * sizes[1]
+            case "/":
+                return sizes[0] / call("abs", node.args[1])
+            case "where":
+                return where(node.args[0], sizes[1], sizes[2])
+        return call("abs", node)
+
+    return fold(root, visit, is_leaf=is_leaf)
+
+
+def without_rounding(root: Expr, share: float = 1e-12) -> Expr:
+    """Make an expression exactly zero where its terms cancel to within `share` of their size."""
+    size = magnitude(root)
+    if size is call("abs", root):
+        return root
+    return where(call("<", call("abs", root), share * size), 0, root)
 
 
 def collect(tree: Expr, names: Iterable[str]) -> Expr:

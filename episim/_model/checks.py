@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 MAX_STATES = 200
 MAX_NOISES = 400
+MAX_IMPULSES = 100
 MAX_OPERATIONS = 50_000
 DAYS = {
     "second": 1 / 86400,
@@ -43,12 +44,27 @@ def time_unit(value: Any, place: str) -> str:
     return unit
 
 
+def check_end(t_end: Any, t_start: float) -> float:
+    """Check the time at which a run ends."""
+    end = fields.real(t_end, "t_end")
+    if end <= t_start:
+        raise EpisimError(
+            f"The value of t_end is {end:.10g}, and the run starts at {t_start:.10g}. Give a later "
+            "time: t_end is a time, not a length."
+        )
+    return end
+
+
 def check_model(model: Model) -> None:
     """Refuse a model whose parts do not fit together."""
     if not re.fullmatch(r"[^\x00-\x1f\x7f-\x9f]{1,200}", model.name) or model.name.isspace():
         raise EpisimError(f"The model's name is {model.name!r}. Give one short line of text.")
     fields.whole(len(model.drift), "the number of states in `drift`", 1, MAX_STATES)
     fields.whole(len(model.diffusion) + len(model.jumps), "the number of noises", 0, MAX_NOISES)
+    fields.whole(len(model.impulses), "the number of impulses", 0, MAX_IMPULSES)
+    for t_end in (model.t_end, *(example.t_end for example in model.examples.values())):
+        if t_end is not None:
+            check_end(t_end, model.t_start)
     _check_names(model)
     _check_state_keys(model)
     equations = model._equations
@@ -76,6 +92,9 @@ def requirements(equations: Equations) -> dict[str, Expr]:
         found[f"row {i} of the generator must sum to zero"] = balanced
     for state, low, high in zip(equations.states, equations.lower, equations.upper, strict=True):
         found[f"the lower bound of {state} must be below its upper bound"] = call("<", low, high)
+    for train in equations.impulses:
+        if train.interval is not None:
+            found[f"`every` of impulse {train.name} must be positive"] = call(">", train.interval, 0)
     if equations.period is not None:
         found["the period must be positive"] = call(">", equations.period, 0)
     return found
@@ -108,6 +127,7 @@ def _check_state_keys(model: Model) -> None:
     }
     keyed |= {f"diffusion.{name}": column for name, column in model.diffusion.items()}
     keyed |= {f"the effect of jumps {name}": j.effect for name, j in model.jumps.items()}
+    keyed |= {f"the effect of impulse {name}": i.effect for name, i in model.impulses.items()}
     keyed |= {f"examples.{name}.initial": e.initial for name, e in model.examples.items()}
     keyed |= {f"theorems.{name}": (*t.lower, *t.upper) for name, t in model.theorems.items()}
     for place, names in keyed.items():
@@ -128,7 +148,7 @@ def _check_dependence(model: Model, equations: Equations) -> None:
 
     states, fixed = equations.states, (TIME, REGIME, MARK)
     for place, body in equations.coefficients():
-        if not place.startswith("the effect"):
+        if not place.startswith("the effect of jumps"):
             forbid(place, body, [MARK], "Use z only in the effect of jumps.")
     for name in model.params.keys() & equations.definitions.keys():
         forbid(f"parameter {name}", equations.definitions[name], states, "Move it to `derived`.")
@@ -140,6 +160,10 @@ def _check_dependence(model: Model, equations: Equations) -> None:
         uses_z = any(effect.uses([MARK, "z"]) for effect in source.effect)
         if uses_z and not (given.mark or given.measure) and "z" not in (*states, *model.params):
             raise EpisimError(f"The effect of {place} uses z. Give its law with mark=.")
+    for train in equations.impulses:
+        for time in filter(None, (*train.times, train.interval)):
+            place = f"the times of impulse {train.name}"
+            forbid(place, time, [*states, *fixed], "Use constant parameters.")
     for row in equations.generator:
         for rate in row:
             forbid("the generator", rate, [*states, REGIME], "Use parameters and t only.")
@@ -160,7 +184,7 @@ def _check_parameter_keys(model: Model, equations: Equations) -> None:
         hint = "Write t for time." if name == "time" else "Choose another."
         raise EpisimError(f"The name {name!r} is reserved. {hint}")
     # A parameter may wait for its value until a run, but not beside a near twin that is unused.
-    unused = [k for k, v in model.params.items() if k not in equations.inputs and v != str(v)]
+    unused = [k for k, v in model.params.items() if k not in equations.inputs and isinstance(v, float)]
     for name in equations.inputs:
         if name not in model.params and difflib.get_close_matches(name, unused, cutoff=0.7):
             raise unknown(

@@ -19,13 +19,11 @@ PARAMETER_HEADINGS = ("name", "value", "valid range", "meaning")
 
 def show(value: Formula | None) -> str:
     """Write a number briefly, or a formula on one line."""
-    return (
-        ""
-        if value is None
-        else " ".join(value.split())
-        if isinstance(value, str)
-        else f"{value:.10g}"
-    )
+    if value is None:
+        return ""
+    if isinstance(value, int | float):
+        return f"{value:.10g}"
+    return " ".join(str(value).split())
 
 
 def equation_lines(model: Model) -> list[str]:
@@ -48,6 +46,11 @@ def equation_lines(model: Model) -> list[str]:
         law = f"measure {jumps.measure}" if jumps.measure else f"rate {show(jumps.rate)}"
         kind = f"{name}~: compensated jumps" if jumps.compensated else f"{name}: jumps"
         lines.append(f"{kind}, {law}" + (f", z ~ {jumps.mark}" if jumps.mark else ""))
+    for name, impulse in model.impulses.items():
+        times = ", ".join(map(show, impulse.at))  # type: ignore[arg-type]
+        repeats = "" if impulse.every is None else f" and then every {show(impulse.every)}"
+        changes = ", ".join(f"{state} gains {show(body)}" for state, body in impulse.effect.items())
+        lines.append(f"{name}: at t = {times}{repeats}, {changes}")
     if model.regimes:
         rows = ", ".join(f"[{', '.join(map(show, row))}]" for row in model.regimes.generator)
         lines.append(f"regimes: generator [{rows}], starting in {model.regimes.initial}")

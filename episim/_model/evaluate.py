@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from episim._model import quadrature
-from episim._model.expression import BINDERS, Expr, fold
+from episim._model.expression import BINDERS, PHASE, Expr, in_evaluation_order
+from episim._model.pieces import PieceFinder, Pieces
 
 Scope = Mapping[str, Any]
 
@@ -29,13 +30,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-_NUMERICAL = {
-    "integral": quadrature.integrate,
-    "supremum": quadrature.maximise,
-    "root": quadrature.bisect,
-}
-
-
 class Evaluator:
     """Expressions put in order once, to be evaluated many times.
 
@@ -43,23 +37,16 @@ class Evaluator:
     """
 
     def __init__(self, roots: Iterable[Expr]) -> None:
-        self._steps: list[tuple[Expr, list[int]]] = []
-        known: dict[Expr, int] = {}
-
-        def visit(node: Expr, args: list[int]) -> int:
-            self._steps.append((node, args))
-            return len(self._steps) - 1
-
-        self._roots = [
-            fold(r, visit, is_leaf=lambda n: n.op in BINDERS, known=known) for r in roots
-        ]
+        self._steps, self._roots = in_evaluation_order(roots)
 
     def values(self, scope: Scope) -> list[Any]:
         """Return each expression's value, at the shape of the names that it holds."""
         results: list[Any] = []
         with np.errstate(all="ignore"):
             for node, args in self._steps:
-                if args:
+                if node.op == "lookup":
+                    results.append(node.value[0](results[args[0]]))
+                elif args:
                     results.append(_OPERATIONS[node.op](*[results[k] for k in args]))
                 elif node.op in BINDERS:
                     results.append(_evaluate_binder(node, scope))
@@ -86,16 +73,21 @@ def evaluate_all(roots: Iterable[Expr], scope: Scope) -> np.ndarray:
     return Evaluator(roots)(scope)
 
 
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct rows of a table, and the position of each row among them."""
+    if np.array_equal(table, np.broadcast_to(table[0], table.shape), equal_nan=True):
+        return table[:1], np.zeros(len(table), int)
+    distinct, position = np.unique(table, axis=0, return_inverse=True)
+    return distinct, position.ravel()
+
+
 def _evaluate_binder(node: Expr, scope: Scope) -> np.ndarray:
     """Integrate, maximise or solve once for each distinct set of the values that matter."""
     columns = np.broadcast_arrays(*(scope[name] for name in sorted(node.names)), 0.0)
     table = np.stack([column.ravel() for column in columns], axis=1)
-    if (table == table[0]).all():
-        distinct, position = table[:1], np.zeros(len(table), int)
-    else:
-        distinct, position = np.unique(table, axis=0, return_inverse=True)
+    distinct, position = distinct_rows(table)
     solve = _remembered if len(distinct) <= 4096 else _solve_binder
-    return solve(node, distinct.tobytes())[position.ravel()].reshape(columns[0].shape)
+    return solve(node, distinct.tobytes())[position].reshape(columns[0].shape)
 
 
 def _solve_binder(node: Expr, packed: bytes) -> np.ndarray:
@@ -107,8 +99,32 @@ def _solve_binder(node: Expr, packed: bytes) -> np.ndarray:
         local = {name: table[rows, k, None] for k, name in enumerate(names)}
         return inner(local | {variable: points})[0]
 
+    def solve(rows: np.ndarray) -> np.ndarray:
+        if node.op == "root":
+            return quadrature.bisect(body, rows, low, high)
+        scope = {name: table[rows, k] for k, name in enumerate(names)}
+        pieces = _pieces_of_range(node, scope, len(rows))
+        method = quadrature.integrate if node.op == "integral" else quadrature.maximise
+        return method(body, rows, pieces, low, high)
+
     batches = np.array_split(np.arange(len(table)), len(table) // 1024 + 1)
-    return np.concatenate([_NUMERICAL[node.op](body, batch, low, high) for batch in batches])
+    return np.concatenate([solve(batch) for batch in batches])
+
+
+@functools.lru_cache(maxsize=256)
+def _piece_finder(node: Expr) -> PieceFinder:
+    return PieceFinder(node.args, node.value[0])
+
+
+def _pieces_of_range(node: Expr, scope: Scope, count: int) -> Pieces:
+    """Cut a binder's range at its switches, and a period also around its narrow pulses."""
+    (variable, low, high), finder = node.value, _piece_finder(node)
+    table = evaluate_all(finder.constants, {**scope, "$rows": np.empty(count)})
+    whole = Pieces(np.arange(count), np.full(count, float(low)), np.full(count, float(high)))
+    pieces = finder.cut_at_switches(whole, table)
+    if variable != PHASE:
+        return pieces
+    return finder.resolve(pieces, table, low, np.full(count, (high - low) / quadrature.SAMPLES))
 
 
 # Planning meets the same compensator many times, and an inner integral at each outer node.

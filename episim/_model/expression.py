@@ -13,6 +13,8 @@ import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, TypeVar
 
+from episim._model.step_function import StepFunction
+
 T = TypeVar("T")
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -103,6 +105,7 @@ def symbol(name: str) -> Expr:
 
 ZERO, ONE, INFINITY = number(0), number(1), number(math.inf)
 TIME, MARK, REGIME = "t", "$z", "regime"
+PHASE = "$phase"  # the share of a period that has passed
 
 _FOLDS: dict[str, Callable[..., float]] = {
     "+": lambda a, b: a + b,
@@ -208,6 +211,11 @@ def root(body: Expr, variable: str, low: float, high: float) -> Expr:
     return Expr("root", (body,), (variable, low, high))
 
 
+def lookup(table: StepFunction, at: Expr) -> Expr:
+    """Read a table."""
+    return Expr("lookup", (at,), (table,))
+
+
 def rebuild(node: Expr, args: Iterable[Expr]) -> Expr:
     """Make the same operation on other arguments."""
     if node.op in BINDERS:
@@ -215,6 +223,8 @@ def rebuild(node: Expr, args: Iterable[Expr]) -> Expr:
         return {"integral": integral, "supremum": supremum, "root": root}[node.op](
             body, *node.value
         )
+    if node.op == "lookup":
+        return lookup(node.value[0], *args)
     return call(node.op, *args) if node.args else node
 
 
@@ -251,6 +261,22 @@ def nodes(tree: Expr) -> list[Expr]:
     seen: dict[Expr, None] = {}
     fold(tree, lambda node, args: None, known=seen)
     return list(seen)
+
+
+def in_evaluation_order(roots: Iterable[Expr]) -> tuple[list[tuple[Expr, list[int]]], list[int]]:
+    """List each distinct node with the positions of its arguments, and give those of the roots.
+
+    A binder is listed without its argument, which has a variable of its own.
+    """
+    steps: list[tuple[Expr, list[int]]] = []
+    known: dict[Expr, int] = {}
+
+    def visit(node: Expr, args: list[int]) -> int:
+        steps.append((node, args))
+        return len(steps) - 1
+
+    positions = [fold(r, visit, is_leaf=lambda n: n.op in BINDERS, known=known) for r in roots]
+    return steps, positions
 
 
 def substitute(tree: Expr, values: Mapping[str, Expr]) -> Expr:

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn, TypeVar
 
 from episim._errors import EpisimError, unknown
+from episim._model.covariate import Covariate
 from episim._model.parser import parse
 
 V = TypeVar("V")
-Formula = str | float
+Formula = str | float | Covariate
 
 
 class FrozenDict(dict[str, V]):
@@ -65,7 +66,9 @@ def whole(value: Any, place: str, least: int, most: int) -> int:
 
 
 def formula(value: Any, place: str, *, criterion: bool = False) -> Formula:
-    """Check a number, or text that parses."""
+    """Check a number, text that parses, or a covariate."""
+    if isinstance(value, Covariate) or (isinstance(value, Mapping) and "times" in value):
+        return build(Covariate, value, place)
     if not isinstance(value, str):
         return real(value, place)
     parse(value, place, criterion=criterion)

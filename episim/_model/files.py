@@ -18,8 +18,9 @@ from episim._text import decode
 if TYPE_CHECKING:
     from episim._model.model import Model
 
-FORMAT_VERSION = 1
-MAX_FILE_BYTES = 4 * 2**20
+# Version 2 adds t_start, impulses and covariates. A model without them is written as version 1.
+FORMAT_VERSION = 2
+MAX_FILE_BYTES = 16 * 2**20
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -54,7 +55,15 @@ def to_toml(model: Model) -> str:
     """Return the text of a model file."""
     import tomli_w
 
-    return tomli_w.dumps({"format_version": FORMAT_VERSION, **describe(model)})
+    description = describe(model)
+    is_extended = model.t_start or model.impulses or _has_covariate(description)
+    return tomli_w.dumps({"format_version": FORMAT_VERSION if is_extended else 1, **description})
+
+
+def _has_covariate(plain: Any) -> bool:
+    if isinstance(plain, dict):
+        return isinstance(plain.get("times"), list) or _has_covariate(list(plain.values()))
+    return isinstance(plain, list) and any(map(_has_covariate, plain))
 
 
 def read(path: str | os.PathLike[str], encoding: str | None) -> dict[str, Any]:
@@ -65,7 +74,7 @@ def read(path: str | os.PathLike[str], encoding: str | None) -> dict[str, Any]:
     except OSError as error:
         raise EpisimError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(raw) > MAX_FILE_BYTES:
-        raise EpisimError(f"{path} is over 4 MiB, the limit for a model file. Check the path.")
+        raise EpisimError(f"{path} is over 16 MiB, the limit for a model file. Check the path.")
     # Text copied from a web page has no-break spaces, which TOML does not take for spaces.
     text = decode(raw, str(path), encoding).replace("\xa0", " ")
     try:
@@ -73,7 +82,7 @@ def read(path: str | os.PathLike[str], encoding: str | None) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise EpisimError(f"{path} is not valid TOML: {error}.{_hint(text, error)}") from None
     version = description.pop("format_version", FORMAT_VERSION)
-    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
+    if str(version).removesuffix(".0") not in map(str, range(1, FORMAT_VERSION + 1)):
         raise EpisimError(
             f"{path} has format version {version!r}, and this episim reads model files up to "
             f"version {FORMAT_VERSION}. Upgrade episim."

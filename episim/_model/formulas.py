@@ -12,6 +12,7 @@ from episim._model.equations import Equations, in_order
 from episim._model.evaluate import evaluate_all
 from episim._model.expression import (
     MARK,
+    PHASE,
     REGIME,
     TIME,
     ZERO,
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
     from episim._model.model import Model
 
 _UNDEFINED = symbol("$undefined")
-_PHASE = "$phase"
 
 
 class Formulas:
@@ -91,8 +91,8 @@ def over_period(equations: Equations, body: Expr, *, maximum: bool = False) -> E
     """Average over one period, or take the maximum. Without a period, t stays in."""
     if equations.period is None:
         return body
-    phased = substitute(body, {TIME: equations.period * symbol(_PHASE)})
-    return (supremum if maximum else integral)(phased, _PHASE, 0, 1)
+    phased = substitute(body, {TIME: equations.start + equations.period * symbol(PHASE)})
+    return (supremum if maximum else integral)(phased, PHASE, 0, 1)
 
 
 def in_each_regime(equations: Equations, body: Expr) -> list[Expr]:

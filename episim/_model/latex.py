@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from sympy.printing.latex import greek_letters_set, tex_greek_dictionary
 
 from episim._model.calculus import terms
+from episim._model.covariate import Covariate
 from episim._model.expression import ZERO, Expr, fold
 from episim._model.fields import Formula
 from episim._model.parser import parse
-from episim._model.parts import Jumps
+from episim._model.parts import Impulse, Jumps
 
 if TYPE_CHECKING:
     from episim._model.model import Model
@@ -103,8 +103,14 @@ def _visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     return rf"{function}\left({', '.join(texts)}\right)", _ATOM
 
 
+def _typeset(source: Formula) -> tuple[str, int]:
+    if isinstance(source, Covariate):
+        return r"\text{table}(t)", _ATOM
+    return fold(parse(source), _visit)
+
+
 def _latex(source: Formula) -> str:
-    return fold(parse(source), _visit)[0]
+    return _typeset(source)[0]
 
 
 def _term(source: Formula, differential: str, *, integral: bool = False) -> str:
@@ -112,7 +118,7 @@ def _term(source: Formula, differential: str, *, integral: bool = False) -> str:
     body = parse(source)
     if body is ZERO:
         return ""
-    text, level = fold(body, _visit)
+    text, level = _typeset(source)
     text = _wrap((text, level), _PRODUCT) if len(terms(body)) > 1 else text
     sign, text = ("-", text[1:]) if text.startswith("-") else ("+", text)
     return rf" {sign} " + r"\int " * integral + rf"{text}\,{differential}"
@@ -134,6 +140,14 @@ def _law(name: str, jumps: Jumps) -> str:
         ]
         parts.append(rf"z \sim \operatorname{{{type(law).__name__}}}({', '.join(listed)})")
     return rf"{_noise_to_latex(name)} &:\ " + r",\ ".join(parts)
+
+
+def _impulse_rows(impulse: Impulse) -> list[str]:
+    times = ", ".join(map(_latex, impulse.at))  # type: ignore[arg-type]
+    when = rf"\quad\text{{at }} t = {times}"
+    if impulse.every is not None:
+        when += rf"\text{{ and then every }} {_latex(impulse.every)}"
+    return [rf"\Delta {name_to_latex(k)} &= {_latex(v)} {when}" for k, v in impulse.effect.items()]
 
 
 def _printed_length(text: str) -> int:
@@ -161,7 +175,8 @@ def _state_rows(model: Model, state: str) -> list[str]:
 def equations_to_latex(model: Model) -> str:
     """Return an `aligned` block with the equations, then the names and laws that they use."""
     rows = [row for state in model.states for row in _state_rows(model, state)]
-    defined: Mapping[str, Formula] = {k: v for k, v in model.params.items() if isinstance(v, str)}
+    rows += [row for impulse in model.impulses.values() for row in _impulse_rows(impulse)]
+    defined = {k: v for k, v in model.params.items() if not isinstance(v, float)}
     rows += [f"{name_to_latex(k)} &= {_latex(v)}" for k, v in {**model.derived, **defined}.items()]
     rows += [_law(name, jumps) for name, jumps in model.jumps.items()]
     if model.regimes:

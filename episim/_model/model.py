@@ -11,10 +11,10 @@ from typing import Any
 
 from episim._errors import EpisimError, unknown
 from episim._model import checks, fields, files, transforms
-from episim._model.equations import Equations
+from episim._model.equations import Equations, resolve_equations
 from episim._model.fields import Formula, FrozenDict
 from episim._model.marks import AbstractLaw
-from episim._model.parts import Example, Jumps, Regimes, Theorem
+from episim._model.parts import Example, Impulse, Jumps, Regimes, Theorem
 
 
 def _table(check: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
@@ -32,10 +32,12 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     **dict.fromkeys(["bounds", "ranges"], _table(fields.interval)),
     "diffusion": _table(_table(fields.formula)),
     "jumps": _table(partial(fields.build, Jumps)),
+    "impulses": _table(partial(fields.build, Impulse)),
     "regimes": _optional(partial(fields.build, Regimes)),
     "new_infections": _table(fields.formula),
     "period": _optional(fields.formula),
-    "t_end": _optional(fields.positive),
+    "t_start": fields.real,
+    "t_end": _optional(fields.real),
     "time_unit": _optional(checks.time_unit),
     "requires": _table(fields.condition),
     "criteria": _table(partial(fields.formula, criterion=True)),
@@ -63,11 +65,13 @@ class Model:
         For each independent Brownian motion, g for the states that it moves.
     jumps : mapping of str to Jumps, optional
         Independent Poisson random measures.
+    impulses : mapping of str to Impulse, optional
+        Sudden changes at known times.
     infected : sequence of str, optional
         The states that vanish when the disease is absent.
     params, initial : mapping, optional
-        Default values. A parameter may be an expression in t and other parameters, and an
-        initial value one in parameters and other initial values.
+        Default values. A parameter may be a `Covariate`, or an expression in t and other
+        parameters. An initial value may be one in parameters and other initial values.
     bounds : mapping of str to (low, high), optional
         Limits of states, by default 0 and infinity. None leaves an end open.
     derived : mapping of str to str, optional
@@ -79,11 +83,13 @@ class Model:
     auxiliary : sequence of str, optional
         States that are not head counts, and so no part of the population.
     period : float or str, optional
-        The period of coefficients that depend on t.
+        The period of coefficients that depend on t. Impulses that repeat imply it.
     time_unit : str, optional
         One of "second", "minute", "hour", "day", "week", "month" and "year".
+    t_start : float, default 0
+        The time at which the initial state holds.
     t_end : float, optional
-        The default horizon.
+        The time at which a run ends by default.
     ranges : mapping of str to (low, high), optional
         The valid values of parameters, ends included.
     requires : mapping of str to str, optional
@@ -125,10 +131,12 @@ class Model:
     auxiliary: Sequence[str] = ()
     period: Formula | None = None
     time_unit: str | None = None
+    t_start: float = 0.0
     t_end: float | None = None
     errata: Sequence[str] = ()
     diffusion: Mapping[str, Mapping[str, Formula]] = field(default_factory=dict)
     jumps: Mapping[str, Jumps] = field(default_factory=dict)
+    impulses: Mapping[str, Impulse] = field(default_factory=dict)
     regimes: Regimes | None = None
     derived: Mapping[str, Formula] = field(default_factory=dict)
     bounds: Mapping[str, tuple[Formula | None, Formula | None]] = field(default_factory=dict)
@@ -150,7 +158,7 @@ class Model:
                 example,
                 params={**self.params, **example.params},
                 initial={**self.initial, **example.initial},
-                t_end=example.t_end or self.t_end,
+                t_end=self.t_end if example.t_end is None else example.t_end,
             )
             for name, example in self.examples.items()
         }
@@ -162,7 +170,7 @@ class Model:
 
     @cached_property
     def _equations(self) -> Equations:
-        return Equations(self)
+        return resolve_equations(self)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -201,7 +209,7 @@ class Model:
         return transforms.change_jump_laws(self, f"{self.name}_without_jumps", {}, {})
 
     def without_noise(self) -> Model:
-        """Return dx = f(x, t) dt, named ``<name>_without_noise``. Regimes still switch.
+        """Return dx = f(x, t) dt, named ``<name>_without_noise``. Regimes and impulses stay.
 
         Examples
         --------

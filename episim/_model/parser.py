@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, Protocol
 
 from episim._errors import EpisimError, unknown
 from episim._model.expression import COMPARISONS, CONDITIONS, Expr, call, number, symbol, where
@@ -52,6 +52,13 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+
+
+class Tabulated(Protocol):
+    """A formula that is given as a table, and so has no text."""
+
+    @property
+    def _expression(self) -> Expr: ...
 
 
 class _Token(NamedTuple):
@@ -219,7 +226,7 @@ def _parse(text: str, criterion: bool, condition: bool) -> Expr:
 
 
 def parse(
-    source: str | float,
+    source: str | float | Tabulated,
     place: str = "the expression",
     *,
     criterion: bool = False,
@@ -229,8 +236,10 @@ def parse(
 
     `criterion` admits `CRITERIA_FUNCTIONS`. `place` names the text in error messages.
     """
-    if not isinstance(source, str):
+    if isinstance(source, int | float):
         return number(source)
+    if not isinstance(source, str):
+        return source._expression
     if len(source) > MAX_LENGTH:
         raise EpisimError(
             f"Cannot read {place}: it is longer than {MAX_LENGTH} characters. "

@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 
+import numpy as np
+
 from episim._errors import EpisimError, unknown
 from episim._model import fields
 from episim._model.fields import Formula
 from episim._model.marks import AbstractLaw, TemperedStable, as_law
 
 MAX_REGIMES = 32
+MAX_IMPULSE_TIMES = 10_000
 FIGURES = ("paths", "running_mean", "histogram", "log_prevalence")
 EXTINCTION, PERSISTENCE, UNDECIDED = "extinction", "persistence", "undecided"
 
@@ -75,6 +78,48 @@ class Jumps:
 
 
 @dataclass(frozen=True)
+class Impulse:
+    """A sudden change at known times, such as a day of vaccination: x(t) = x(t−) + effect.
+
+    A value that is saved at such a time is the one after the change. Impulses that fall on one
+    time act in the order in which the model lists them.
+
+    Parameters
+    ----------
+    effect : mapping of str to str
+        What the impulse adds to each state, in terms of the states just before it.
+    at : float, str or a sequence of them
+        When it happens. Times may be expressions in parameters, and so can be swept.
+    every : float or str, optional
+        The interval at which it repeats from then on.
+
+    Examples
+    --------
+    >>> es.Impulse({"S": "-p*S", "R": "p*S"}, at=100, every=365).at
+    (100.0,)
+    """
+
+    effect: Mapping[str, Formula]
+    at: Formula | Sequence[Formula] = ()
+    every: Formula | None = None
+
+    def __post_init__(self) -> None:
+        is_single = isinstance(self.at, str) or not np.iterable(self.at)
+        times = fields.sequence([self.at] if is_single else self.at, "at", fields.formula)
+        if not times:
+            raise EpisimError("An impulse needs a time. Give at=, which with every= is the first.")
+        fields.whole(len(times), "the number of times in `at`", 1, MAX_IMPULSE_TIMES)
+        if len(set(times)) < len(times):
+            raise EpisimError("A time is listed twice in `at`. List each once.")
+        fields.settle(
+            self,
+            effect=fields.table(self.effect, "the effect of the impulse", fields.formula),
+            at=times,
+            every=None if self.every is None else fields.formula(self.every, "every"),
+        )
+
+
+@dataclass(frozen=True)
 class Regimes:
     """A Markov chain r(t) on 0, ..., K − 1 that switches parameters.
 
@@ -87,7 +132,7 @@ class Regimes:
     values : mapping of str to sequence
         For each switched name, its K values, as numbers or expressions.
     initial : int, default 0
-        The regime at t = 0.
+        The regime at the start.
 
     Examples
     --------
@@ -164,7 +209,7 @@ class Example:
             self,
             params=fields.table(self.params, "params", fields.formula),
             initial=fields.table(self.initial, "initial", fields.formula),
-            t_end=None if self.t_end is None else fields.positive(self.t_end, "t_end"),
+            t_end=None if self.t_end is None else fields.real(self.t_end, "t_end"),
             source=fields.text(self.source, "source"),
             printed=fields.table(self.printed, "printed", fields.real),
             assumed=fields.texts(self.assumed, "assumed"),

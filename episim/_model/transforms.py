@@ -45,7 +45,7 @@ def replace(model: Model, changes: dict[str, Any]) -> Model:
         merged["initial"] = kept | changes.get("initial", {})
 
     redefined = any(model.derived.get(k, v) != v for k, v in changes.get("derived", {}).items())
-    parts = ("drift", "diffusion", "jumps", "regimes", "infected")
+    parts = ("drift", "diffusion", "jumps", "impulses", "regimes", "infected")
     if redefined or any(changes[k] != getattr(model, k) for k in parts if k in changes):
         gone = model.params.keys() - merged.get("params", model.params).keys()
         gone |= model.drift.keys() - changes.get("drift", model.drift).keys()

@@ -1,0 +1,150 @@
+"""When a model's coefficients switch and its impulses fall: one answer for paths, theory and fits."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from episim._model.calculus import derivative
+from episim._model.equations import Equations
+from episim._model.evaluate import distinct_rows, evaluate, evaluate_all
+from episim._model.expression import INFINITY, REGIME, TIME, Expr, nodes
+from episim._model.formulas import in_each_regime
+from episim._model.pieces import MAX_PIECES, SLACK, PieceFinder, Pieces, counted_up
+from episim._model.proofs import is_periodic
+from episim._model.sizes import peak_magnitudes, typical_state
+
+Columns = Mapping[str, np.ndarray]
+
+MOST_SAMPLED_SETS = 256  # a larger sweep is sampled at even times only
+_SAMPLE_STEPS = 256
+_MOST_SAMPLES = 2**20  # over all sets
+
+
+class Timetable(NamedTuple):
+    """Pieces of time. Parameter sets that have the same ones share a row."""
+
+    pieces: Pieces
+    impulses: np.ndarray  # (impulse, piece): how often each falls on the piece's start
+    row_of_set: np.ndarray
+
+    def positions(self, most: int = MAX_PIECES) -> np.ndarray:
+        """Return the index of each set's first pieces, as (piece, set). Short rows repeat their last."""
+        first, counts = self.pieces.first[self.row_of_set], np.bincount(self.pieces.row)
+        return first + np.minimum(np.arange(min(counts.max(), most))[:, None], counts[self.row_of_set] - 1)
+
+
+@functools.lru_cache(maxsize=64)
+def _timed_coefficients(equations: Equations) -> list[Expr]:
+    """List the coefficients that hold t, in each regime."""
+    bodies = [*equations.drift, *(entry for row in equations.generator for entry in row)]
+    bodies += [entry for column in equations.diffusion.values() for entry in column]
+    bodies += [entry for train in equations.impulses for entry in train.effect]
+    for source in equations.jumps:
+        bodies += [source.rate, *source.typical_effect]
+    timed = [body for body in bodies if TIME in body.names]
+    return list(dict.fromkeys(each for body in timed for each in in_each_regime(equations, body)))
+
+
+@functools.lru_cache(maxsize=64)
+def _finder(equations: Equations) -> PieceFinder:
+    return PieceFinder(_timed_coefficients(equations), TIME, equations.states)
+
+
+def timetable(
+    equations: Equations, values: Columns, start: Any, end: Any, step: Any = 0.0
+) -> Timetable:
+    """Cut the time from `start` to `end` at each switch and impulse.
+
+    With `step`, also cut wherever a smooth term changes too much for a grid of such steps. These
+    three may differ between sets.
+    """
+    finder = _finder(equations)
+    if any(constant.uses(equations.states) for constant in finder.constants):
+        values = {**values, **typical_state(equations, values)}
+    schedules = [(*train.times, train.interval or INFINITY) for train in equations.impulses]
+    constants = evaluate_all([*finder.constants, *(e for s in schedules for e in s)], values)
+    span = [np.broadcast_to(given, constants.shape[1:]) for given in (start, end, step)]
+    rows, row_of_set = distinct_rows(np.vstack([span, constants]).T)
+    return Timetable(*_cut(equations, rows.tobytes(), len(rows)), row_of_set)
+
+
+@functools.lru_cache(maxsize=16)  # the chunks of a run, and the rounds of a fit, ask again
+def _cut(equations: Equations, packed: bytes, count: int) -> tuple[Pieces, np.ndarray]:
+    finder, columns = _finder(equations), np.frombuffer(packed).reshape(count, -1).T
+    (start, end, step), table, schedules = np.split(columns, [3, 3 + len(finder.constants)])
+    pieces, falls = Pieces(np.arange(count), start, end), []
+    for train in equations.impulses:
+        times, (interval,), schedules = np.split(schedules, np.add(len(train.times), [0, 1]))
+        falls.append(_impulse_times(times, interval, start, end))
+    if falls:
+        pieces = pieces.cut(*map(np.concatenate, zip(*falls, strict=True)))
+    pieces = finder.cut_at_switches(pieces, table)
+    if step.all():
+        pieces = finder.resolve(pieces, table, equations.start, step)
+
+    # Complex numbers sort by row and then by time.
+    starts, counts = pieces.row + 1j * pieces.left, np.zeros((len(falls), len(pieces.row)))
+    for train_counts, (row, time) in zip(counts, falls, strict=True):
+        late = np.maximum(time + 2 * SLACK * np.abs(time), start[row])
+        np.add.at(train_counts, np.searchsorted(starts, row + 1j * late, "right") - 1, 1)
+    return pieces, counts
+
+
+def _impulse_times(
+    first: np.ndarray, interval: np.ndarray, start: np.ndarray, end: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and time of each impulse from `start` on and before `end`."""
+    row = np.tile(np.arange(len(start)), len(first))
+    first, interval, start, end = first.ravel(), interval[row], start[row], end[row]
+    passed = np.maximum(np.floor((start - first) / interval), 0)
+    which, k = counted_up(np.maximum(np.floor((end - first) / interval) - passed + 1, 0))
+    time = first[which] + (passed[which] + k) * np.nan_to_num(interval[which], posinf=0)
+    slack = SLACK * np.abs(time)
+    is_within = (time >= start[which] - slack) & (time < end[which] - slack)
+    return row[which][is_within], time[is_within]
+
+
+def wave_rate(equations: Equations, values: Columns) -> np.ndarray:
+    """Return, for each set, the highest angular frequency of a sine or cosine in t."""
+    timed = nodes(Expr("all", tuple(_timed_coefficients(equations))))
+    waves = [n.args[0] for n in timed if n.op in ("sin", "cos") and not n.uses(equations.states)]
+    rates = peak_magnitudes([derivative(angle, TIME) for angle in waves], equations, values)
+    return np.nan_to_num(rates, posinf=0).max(axis=0, initial=0)
+
+
+def sampled_scope(equations: Equations, values: Columns, end: float | None = None) -> dict[str, Any]:
+    """Return a scope on (regime, time, set), with a time in each switch, pulse and season.
+
+    The times span one period if the equations repeat or there is no `end`, else the whole run.
+    They serve to find rates and faults, and prove nothing.
+    """
+    size = len(values[equations.states[0]])
+    regimes = np.arange(equations.regime_count, dtype=float)[:, None, None]
+    scope = {**values, TIME: np.full((1, size), equations.start), REGIME: regimes}
+    if not equations.depends_on_time or (end is None and equations.period is None):
+        return scope
+    length = np.full(size, np.inf if end is None else end - equations.start)
+    if equations.period is not None and (end is None or is_periodic(equations, values).all()):
+        length = np.minimum(length, np.abs(evaluate(equations.period, values)))
+    count = min(max(_MOST_SAMPLES // size, 8), _SAMPLE_STEPS)
+    even = equations.start + np.linspace(0, 1, count + 1)[:, None] * length
+    if not (length > 0).all() or size > MOST_SAMPLED_SETS:
+        return scope | {TIME: even}
+    # A wave that turns many times within the span is left to the even times.
+    with np.errstate(divide="ignore"):
+        step = np.minimum(length / _SAMPLE_STEPS, 0.1 / wave_rate(equations, values))
+    table = timetable(equations, values, equations.start, equations.start + length, step)
+    inside = table.pieces.inside[table.positions(_MOST_SAMPLES // size)]
+    return scope | {TIME: np.concatenate([even, inside])}
+
+
+def long_run_start(equations: Equations, values: Columns) -> np.ndarray:
+    """Return the first time, whole periods after the start, from which all impulses repeat."""
+    start = np.full(len(values[equations.states[0]]), equations.start)
+    if equations.period is None:
+        return start
+    firsts = [time for train in equations.impulses for time in train.times]
+    period, *times = evaluate_all([equations.period, *firsts], values)
+    return start + period * np.floor((np.max([start, *times], axis=0) - start) / period + bool(firsts))
