@@ -190,13 +190,13 @@ class Accessor(SweepAccessor[xr.Dataset]):
 
         return extinction(self._result, threshold=threshold, burn_in=burn_in)
 
-    def verdict(self, *, tol: float = 1e-3) -> xr.Dataset:
+    def verdict(self, *, tol: float | None = None) -> xr.Dataset:
         """Set the published theorems, the sign of the exponent λ and the paths side by side.
 
         Parameters
         ----------
-        tol : float, default 0.001
-            The standard error of λ, where it has to be simulated.
+        tol : float, optional
+            The standard error of λ where it has to be simulated, as for `invasion_exponent`.
 
         Returns
         -------

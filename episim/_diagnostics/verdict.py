@@ -9,11 +9,10 @@ from episim._diagnostics import outcome, paths
 from episim._diagnostics.outcome import Reason
 from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Sweep
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import MARK, REGIME, TIME, call, total
 from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
+from episim._model.proofs import vanishes
 from episim._theory.criteria import Assessment
-from episim._theory.invasion import MEANINGS, TOL, exponent_if_any, make_precision
+from episim._theory.invasion import MEANINGS, exponent_if_any, make_precision
 from episim._theory.lyapunov import Precision
 from episim._theory.results import as_leaves, gather
 
@@ -22,12 +21,9 @@ _E_FOLDS = 3  # that the exponent must amount to over half the run, for the run 
 
 def _is_random(case: Case) -> np.ndarray:
     equations = case.equations
-    sizes = [entry for column in equations.diffusion.values() for entry in column]
-    sizes += [source.rate * entry for source in equations.jumps for entry in source.effect]
-    scope = case.values | {s: case.values[s] + 0.0137 for s in equations.states}
-    scope |= {TIME: np.array(0.7391), MARK: np.array(0.37), REGIME: np.array(0.0)}
-    noise = evaluate_all([total(call("abs", size) for size in sizes)], scope)[0]
-    return (noise != 0) | bool(equations.generator)
+    noises = [entry for column in equations.diffusion.values() for entry in column]
+    noises += [source.rate * entry for source in equations.jumps for entry in source.effect]
+    return ~vanishes(noises, equations, case.values, equations.states) | bool(equations.generator)
 
 
 def _theory(case: Case, precision: Precision) -> dict[str, Any]:
@@ -36,7 +32,7 @@ def _theory(case: Case, precision: Precision) -> dict[str, Any]:
 
 
 def _exact(exponent: np.ndarray, stderr: np.ndarray, outbreak: np.ndarray) -> np.ndarray:
-    margin = 3 * stderr + 1e-12
+    margin = 3 * stderr
     return np.select(
         [outbreak | (exponent < -margin), exponent > margin], [EXTINCTION, PERSISTENCE], UNDECIDED
     )
@@ -59,7 +55,7 @@ def theory_verdict(sweep: Sweep, precision: Precision) -> xr.Dataset:
     return as_leaves(theory.assign(exact=exact))
 
 
-def verdict(ds: xr.Dataset, *, tol: float = TOL) -> xr.Dataset:
+def verdict(ds: xr.Dataset, *, tol: float | None = None) -> xr.Dataset:
     """Compare the published, the exact and the simulated outcome."""
     outcome.log_infected(ds)
     sweep, lay_out = provenance.read_sweep(ds)

@@ -182,6 +182,12 @@ class Paths:
             for i in self.program.infected:
                 true = state[i] * power_of_two(-minimum(scale, 1000))
                 saved[i] = select(abs(true) < sys.float_info.min, 0, true)
-            infected = sum((abs(state[i]) if self.program.is_signed(i) else state[i] for i in self.program.infected), self.number(0))
+            infected = sum(
+                (
+                    abs(state[i]) if self.program.is_signed(i) else state[i]
+                    for i in self.program.infected
+                ),
+                self.number(0),
+            )
             saved.append(fma(scale, -math.log(2), log(infected)))
         return [*saved, self.registers[REGIME].get()] if self.program.switches else saved

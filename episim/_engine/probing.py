@@ -104,7 +104,9 @@ def is_singular(equations: Equations, values: Columns) -> np.ndarray:
             bound = ends[equations.states.index(state)]
             with np.errstate(all="ignore"):
                 near, nearer = (
-                    peak_magnitudes(rates, equations, scope | {state: bound + share * (scope[state] - bound)})
+                    peak_magnitudes(
+                        rates, equations, scope | {state: bound + share * (scope[state] - bound)}
+                    )
                     for share in (1e-6, 1e-14)
                 )
             singular |= (nearer > 2 * near).any(axis=0) & np.isfinite(bound)

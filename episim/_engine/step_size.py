@@ -80,7 +80,10 @@ def measure_rates(equations: Equations, values: Columns, horizon: float, scheme:
     if equations.depends_on_time:
         timed = sampled_scope(equations, values, start + horizon)
         drift, noise = _finite_max(rates(timed))
-        peaks = [max(drift, _spectral_radius(equations, _at_extremes(equations, timed)).max()), noise]
+        peaks = [
+            max(drift, _spectral_radius(equations, _at_extremes(equations, timed)).max()),
+            noise,
+        ]
         # Nor must a short pulse, where the scheme subdivides its own steps.
         found = np.maximum(found, np.minimum(peaks, ceiling) if scheme.guarded else peaks)
         found[0] = max(found[0], wave_rate(equations, values).max())

@@ -51,7 +51,9 @@ class Recipe(NamedTuple):
     def of(cls, case: Case, scheme: str, saves_between_steps: bool = False) -> "Recipe":
         """Describe a model's equations, leaving out the numbers, which arrive as inputs."""
         plain = {k: v for k, v in describe(case.model).items() if k in _EQUATION_FIELDS}
-        plain["params"] = {k: 0 if isinstance(v, float) else v for k, v in plain.get("params", {}).items()}
+        plain["params"] = {
+            k: 0 if isinstance(v, float) else v for k, v in plain.get("params", {}).items()
+        }
         arguments = json.dumps(plain), scheme, saves_between_steps
         return cls(*arguments, get_program(*arguments).fingerprint)
 
@@ -84,9 +86,7 @@ class _Chunks(ArrayBlockwiseDep):
     keeps memory flat.
     """
 
-    def __init__(
-        self, chunks: Any, tables: list[tuple[np.ndarray, Columns]], seeds: Any
-    ) -> None:
+    def __init__(self, chunks: Any, tables: list[tuple[np.ndarray, Columns]], seeds: Any) -> None:
         super().__init__(chunks)
         self.tables, self.seeds = tables, seeds
         self.edges = [[0, *itertools.accumulate(lengths)] for lengths in chunks]

@@ -22,7 +22,6 @@ from episim._model.timing import MOST_SAMPLED_SETS, sampled_scope
 Columns = Mapping[str, np.ndarray]
 
 
-
 def _where(wrong: np.ndarray, names: Iterable[str], scope: Mapping[str, Any]) -> str:
     """Quote the values of `names` at the first place where something is wrong."""
     names = sorted(name for name in names if not name.startswith("$") or name == MARK)
@@ -123,10 +122,15 @@ def warn_of_reflection(model: Model, found: Sequence[Reflection]) -> None:
         f"vanish at {r.state} = {ends[r.side][model.states.index(r.state)]}"
         for r in found[:3]
     ]
-    # What a state feeds can follow it through zero.
-    states = {r.state for r in found}
-    carried = [s for s in model.states if states.intersection(model._equations.upstream([s]))]
-    opened = ", ".join(f'"{state}": (None, None)' for state in carried)
+    # A state with an inflow from another follows that one through zero.
+    carried, drifts = (
+        {r.state for r in found},
+        zip(model.states, model._equations.drift, strict=True),
+    )
+    inflows = {state: substitute(f, {state: ZERO}) for state, f in drifts}
+    while more := {state for state, f in inflows.items() if f.uses(carried)} - carried:
+        carried |= more
+    opened = ", ".join(f'"{state}": (None, None)' for state in model.states if state in carried)
     has_roots = any(
         node.op in ("sqrt", "log") and node.uses(carried)
         for _, body in model._equations.coefficients()
@@ -145,7 +149,9 @@ def warn_of_rounding(equations: Equations, values: Columns) -> None:
     if not equations.infected:
         return
     first = {name: column[:1] for name, column in values.items()}
-    if (departures_from_jacobian(equations, first).lost_to_rounding & is_linear(equations, first)).any():
+    if (
+        departures_from_jacobian(equations, first).lost_to_rounding & is_linear(equations, first)
+    ).any():
         warn(
             f"In {equations.name}, a difference such as 1 - (1 - p)^I rounds to zero when the "
             "infection is rare, so paths fall too fast below about 1e-15 of it. Write it without "
@@ -157,7 +163,11 @@ def _check_impulse(equations: Equations, train: ImpulseTrain, scope: Mapping[str
     """Refuse an impulse that takes away more than all of a state, whatever its size."""
     for state, effect, low in zip(equations.states, train.effect, equations.lower, strict=True):
         share = derivative(effect, state)
-        if low is ZERO and substitute(effect, {state: ZERO}) is ZERO and not share.uses(equations.states):
+        if (
+            low is ZERO
+            and substitute(effect, {state: ZERO}) is ZERO
+            and not share.uses(equations.states)
+        ):
             wrong = evaluate(share, scope) < -1 - 1e-12
             if wrong.any():
                 raise EpisimError(
@@ -211,7 +221,9 @@ def _check_compensator(equations: Equations, source: JumpSource, scope: Mapping[
     if not source.compensated or not any(MARK in effect.names for effect in source.effect):
         return
     some = slice(None, None, -(-len(scope[equations.states[0]]) // 16))
-    scope = {k: v[some] if np.ndim(v) == 1 else v for k, v in scope.items()} | {TIME: equations.start}
+    scope = {k: v[some] if np.ndim(v) == 1 else v for k, v in scope.items()} | {
+        TIME: equations.start
+    }
     measure = source.law.simulated
     for state, effect, used in zip(
         equations.states, source.effect, equations.mean_jump(source), strict=True

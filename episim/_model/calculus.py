@@ -1,7 +1,9 @@
 """Derivatives of expressions, and their division into terms and factors."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+import numpy as np
 
 from episim._model.expression import (
     CONDITIONS,
@@ -10,6 +12,7 @@ from episim._model.expression import (
     Expr,
     call,
     fold,
+    nodes,
     rebuild,
     to_text,
     total,
@@ -89,6 +92,29 @@ def _power_slope(base: Expr, power: Expr) -> Expr:
     # Dividing reuses the power itself, which is the costly part.
     at_zero = where(call("==", power, 1), 1, 0)
     return where(call("!=", base, 0), power * base**power / base, at_zero)
+
+
+def is_polynomial(bodies: Iterable[Expr], names: Sequence[str], degree: int) -> bool:
+    """Tell whether expressions are polynomials in `names`, of at most some degree."""
+    bodies = list(bodies)
+    kinks = (*CONDITIONS, "min", "max", "abs", "floor")
+    if any(node.op in kinks and node.uses(names) for body in bodies for node in nodes(body)):
+        return False
+    for _ in range(degree):
+        slopes = (
+            derivative(body, name) for body in bodies for name in body.names.intersection(names)
+        )
+        bodies = list(dict.fromkeys(slopes))
+    return not any(body.uses(names) for body in bodies)
+
+
+def feedback_groups(names: Sequence[str], links: Collection[tuple[str, str]]) -> list[list[str]]:
+    """Group the names that reach each other both ways along `links`."""
+    reach = np.array([[a == b or (a, b) in links for b in names] for a in names])
+    for _ in range(len(names).bit_length()):
+        reach = reach @ reach
+    groups = dict.fromkeys(tuple(np.flatnonzero(row)) for row in reach & reach.T)
+    return [[names[k] for k in group] for group in groups]
 
 
 def terms(root: Expr) -> list[Expr]:

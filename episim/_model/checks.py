@@ -94,7 +94,9 @@ def requirements(equations: Equations) -> dict[str, Expr]:
         found[f"the lower bound of {state} must be below its upper bound"] = call("<", low, high)
     for train in equations.impulses:
         if train.interval is not None:
-            found[f"`every` of impulse {train.name} must be positive"] = call(">", train.interval, 0)
+            found[f"`every` of impulse {train.name} must be positive"] = call(
+                ">", train.interval, 0
+            )
     if equations.period is not None:
         found["the period must be positive"] = call(">", equations.period, 0)
     return found
@@ -184,7 +186,9 @@ def _check_parameter_keys(model: Model, equations: Equations) -> None:
         hint = "Write t for time." if name == "time" else "Choose another."
         raise EpisimError(f"The name {name!r} is reserved. {hint}")
     # A parameter may wait for its value until a run, but not beside a near twin that is unused.
-    unused = [k for k, v in model.params.items() if k not in equations.inputs and isinstance(v, float)]
+    unused = [
+        k for k, v in model.params.items() if k not in equations.inputs and isinstance(v, float)
+    ]
     for name in equations.inputs:
         if name not in model.params and difflib.get_close_matches(name, unused, cutoff=0.7):
             raise unknown(

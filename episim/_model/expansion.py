@@ -106,7 +106,9 @@ class Expander:
                 return [self._single(node.args[0], first).raised_to(int(exponent))]
             case "where" if any(branch.uses(self._variables) for branch in node.args[1:]):
                 holds = self(where(node.args[0], ONE, 0))
-                return _product(holds, args[1]) + last + _product(_product([Term(-1.0)], holds), last)
+                return (
+                    _product(holds, args[1]) + last + _product(_product([Term(-1.0)], holds), last)
+                )
         return self._factor(node, (node.op, node.value, *map(_merged, args)))
 
 

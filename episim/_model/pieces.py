@@ -77,7 +77,9 @@ class Pieces(NamedTuple):
         piece, left = piece[is_new], left[is_new]
         check_count(len(piece))
         is_last = np.diff(piece, append=-1) != 0
-        return Pieces(self.row[piece], left, np.where(is_last, self.right[piece], np.roll(left, -1)))
+        return Pieces(
+            self.row[piece], left, np.where(is_last, self.right[piece], np.roll(left, -1))
+        )
 
 
 def check_count(count: float) -> None:

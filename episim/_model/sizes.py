@@ -15,14 +15,19 @@ from episim._model.expression import REGIME, TIME, ZERO, Expr, total
 Columns = Mapping[str, np.ndarray]
 
 
-def peak_magnitudes(bodies: Iterable[Expr], equations: Equations, scope: Mapping[str, Any]) -> np.ndarray:
+def peak_magnitudes(
+    bodies: Iterable[Expr], equations: Equations, scope: Mapping[str, Any]
+) -> np.ndarray:
     """Bound |body| over all regimes and times from the start; failing that, take it at the start."""
     bodies = list(bodies)
     at_start = {**scope, TIME: equations.start, REGIME: float(equations.initial_regime)}
     values = np.abs(evaluate_all(bodies, at_start))
     if not any(body.uses([TIME, REGIME]) for body in bodies):
         return values
-    always = {TIME: Interval(equations.start, np.inf), REGIME: Interval(0, equations.regime_count - 1)}
+    always = {
+        TIME: Interval(equations.start, np.inf),
+        REGIME: Interval(0, equations.regime_count - 1),
+    }
     bounds = Enclosure(bodies)({**scope, **always}).greatest_size
     return np.where(np.isfinite(bounds), bounds, values)
 

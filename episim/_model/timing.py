@@ -32,7 +32,9 @@ class Timetable(NamedTuple):
     def positions(self, most: int = MAX_PIECES) -> np.ndarray:
         """Return the index of each set's first pieces, as (piece, set). Short rows repeat their last."""
         first, counts = self.pieces.first[self.row_of_set], np.bincount(self.pieces.row)
-        return first + np.minimum(np.arange(min(counts.max(), most))[:, None], counts[self.row_of_set] - 1)
+        return first + np.minimum(
+            np.arange(min(counts.max(), most))[:, None], counts[self.row_of_set] - 1
+        )
 
 
 @functools.lru_cache(maxsize=64)
@@ -114,7 +116,9 @@ def wave_rate(equations: Equations, values: Columns) -> np.ndarray:
     return np.nan_to_num(rates, posinf=0).max(axis=0, initial=0)
 
 
-def sampled_scope(equations: Equations, values: Columns, end: float | None = None) -> dict[str, Any]:
+def sampled_scope(
+    equations: Equations, values: Columns, end: float | None = None
+) -> dict[str, Any]:
     """Return a scope on (regime, time, set), with a time in each switch, pulse and season.
 
     The times span one period if the equations repeat or there is no `end`, else the whole run.
@@ -147,4 +151,6 @@ def long_run_start(equations: Equations, values: Columns) -> np.ndarray:
         return start
     firsts = [time for train in equations.impulses for time in train.times]
     period, *times = evaluate_all([equations.period, *firsts], values)
-    return start + period * np.floor((np.max([start, *times], axis=0) - start) / period + bool(firsts))
+    return start + period * np.floor(
+        (np.max([start, *times], axis=0) - start) / period + bool(firsts)
+    )

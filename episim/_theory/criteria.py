@@ -9,11 +9,11 @@ import xarray as xr
 
 from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Models, Sweep, Values, make_sweep
-from episim._ensemble.validity import check_period
 from episim._model.evaluate import evaluate_all
 from episim._model.expression import Expr
 from episim._model.formulas import Formulas, constant_scope, is_constant
 from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
+from episim._model.proofs import is_periodic
 from episim._theory.density import stationary_expectation
 from episim._theory.invasion import case_exponent, make_precision
 from episim._theory.results import gather
@@ -33,7 +33,7 @@ class Assessment:
         self.case, self.model, self._formulas = case, case.model, Formulas(case.model)
         self._scope = constant_scope(case.equations, case.values)
         # Theorems speak of coefficients that are constant, or repeat with the model's period.
-        self._in_scope = check_period(case.equations, case.values)
+        self._in_scope = is_periodic(case.equations, case.values)
         self.unmet = functools.cache(self._unmet)
 
     def _evaluate(self, bodies: list[Expr]) -> np.ndarray:
@@ -45,7 +45,7 @@ class Assessment:
         return values
 
     def _supply(self, request: Expr) -> np.ndarray:
-        if not self._in_scope:
+        if not self._in_scope.any():
             return np.full(self.case.size, np.nan)
         if request.op == "exponent":
             return np.asarray(case_exponent(self.case, None, make_precision())["exponent"])
@@ -60,15 +60,14 @@ class Assessment:
         return self.unmet(theorem) == ""
 
     def _unmet(self, theorem: str) -> np.ndarray:
-        if not self._in_scope:
-            return np.full(self.case.size, "constant or periodic coefficients")
         texts = self.model.theorems[theorem].hypotheses
         met = self._evaluate([self._formulas.expand(text, condition=True) for text in texts]) == 1
         patterns, index = np.unique(met.T, axis=0, return_inverse=True)
         listed = [
             "; ".join(t for t, ok in zip(texts, row, strict=True) if not ok) for row in patterns
         ]
-        return np.array(listed)[index.ravel()]
+        unmet = np.array(listed)[index.ravel()]
+        return np.where(self._in_scope, unmet, "constant or periodic coefficients")
 
     def _conclude(self, names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
         says = {outcome: np.zeros(self.case.size, bool) for outcome in (EXTINCTION, PERSISTENCE)}

@@ -1,154 +1,227 @@
 """The state that a model settles in without infection."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from episim._engine.probing import has_disease_free_state, is_linear
 from episim._ensemble.sweep import Case
-from episim._ensemble.validity import check_period
 from episim._errors import EpisimError
-from episim._model.equations import Equations
-from episim._model.expression import Expr
-from episim._theory.field import Field, leading_eigenvalue
+from episim._model.evaluate import distinct_rows, evaluate_all
+from episim._model.expression import REGIME, TIME, ZERO, substitute
+from episim._model.proofs import is_periodic, vanishes
+from episim._model.sizes import typical_state
+from episim._model.timing import long_run_start
+from episim._theory.field import NEUTRAL, Field, eigenvalues
+from episim._theory.orbit import Orbit, periodic_point
 from episim._theory.results import report_missing
-
-_MAX_ITERATIONS = 400
-
-
-def movers(equations: Equations, state: str) -> list[Expr]:
-    """Return the drift, noise and jump effects of one state."""
-    vectors = [equations.drift, *equations.diffusion.values(), *(j.effect for j in equations.jumps)]
-    return [vector[equations.states.index(state)] for vector in vectors]
-
-
-def upstream(equations: Equations, names: Iterable[str], skip: Iterable[str] = ()) -> list[str]:
-    """Return the states among `names`, and all that act on them other than through `skip`."""
-    allowed = set(equations.states) - set(skip)
-    found, pending = set(), allowed.intersection(names)
-    while pending:
-        found |= pending
-        acting = {name for s in pending for body in movers(equations, s) for name in body.names}
-        pending = acting & allowed - found
-    return [state for state in equations.states if state in found]
-
-
-def settle(field: Field, x: np.ndarray) -> np.ndarray:
-    """Follow the flow to rest by implicit steps that grow; NaN where it does not come to rest.
-
-    Unlike Newton's method this keeps conserved totals, and passes unstable equilibria by.
-    """
-    if not field.states:
-        return x
-    identity, stretch = np.eye(len(field.states)), 0.05
-    for _ in range(_MAX_ITERATIONS):
-        slope = np.nan_to_num(field.slope(x), posinf=0, neginf=0)
-        fastest = np.abs(slope).max(axis=(-1, -2))
-        damping = np.maximum(
-            np.where(fastest > 0, fastest, 1) / stretch, 2 * leading_eigenvalue(slope)
-        )
-        change = np.linalg.solve(damping[:, None, None] * identity - slope, field(x)[..., None])[
-            ..., 0
-        ]
-        size = np.abs(x).max(axis=-1, keepdims=True)
-        at_rest = (np.abs(change) <= 1e-9 * size + 1e-100).all(axis=-1) & (size[:, 0] < 1e60)
-        x = np.clip(x + change, field.lower, np.minimum(field.upper, 1e61))
-        if stretch >= 1e6 and (at_rest | ~(size[:, 0] < 1e60)).all():
-            break
-        stretch = min(stretch * 2.5, 1e6)
-    vanishes = np.abs(x) <= 1e-13 * np.abs(x).max(axis=-1, keepdims=True) + 1e-90
-    return np.where(at_rest[:, None], np.where(vanishes, 0, x), np.nan)
+from episim._theory.settling import find_cycle, settle
+from episim._theory.totals import Totals, conserved_totals
 
 
 class DiseaseFree:
-    """The disease-free equilibrium of the noise-free equations, averaged over the environment.
+    """The attractor that the noise-free equations reach without infection.
 
-    Where there are many, it is the one reached if those infected at the start recover without
+    In a closed population it is the one reached if those infected at the start recover without
     infecting anyone.
 
     Attributes
     ----------
+    free : list of str
+        The uninfected ones among `states`, which by default are those that act on the infection.
     state : dict
-        Each state's value. States that do not act on the infection keep their initial value,
-        unless `whole` is set.
+        A point of the attractor at the time `start`. Other states keep their initial value.
     valid : ndarray of bool
-        The sets that have such a state, and a linearisation there.
-    depletes : ndarray of bool
-        The sets in which nobody is recruited, so that an epidemic uses up what feeds it.
+        The sets that have a bounded attractor.
+    is_fixed : ndarray of bool
+        The sets in which `state` is the equilibrium of the drift, averaged over any seasons.
+    period : ndarray
+        The period with which the attractor returns to `state`; NaN where none is known.
     """
 
-    def __init__(self, case: Case, *, whole: bool = False) -> None:
+    def __init__(self, case: Case, states: Sequence[str] | None = None) -> None:
         self.case, equations = case, case.equations
         self.infected = list(equations.infected)
-        if not whole:
-            self._check(case)
-        involved = equations.states if whole else upstream(equations, self.infected)
+        involved = equations.upstream(self.infected) if states is None else states
         self.free = [state for state in involved if state not in self.infected]
-        absent = dict.fromkeys(self.infected, np.zeros(case.size))
-        self.field = Field(case, self.free, absent)
-        full = Field(case, [*self.free, *self.infected], {})
+        self.field = Field(case, self.free, self.infected)
+        self.start = long_run_start(equations, case.values)
 
-        start = np.stack([case.values[state] for state in full.states], axis=-1)
-        unset, count = np.isnan(start), len(self.free)
-        start = np.where(unset, full.scatter(np.ones(case.size), 1, 1)[0], start)
-        x = settle(self.field, start[:, :count])
-        slope = np.nan_to_num(self.field.slope(x))
-        rank = np.linalg.matrix_rank(slope, rtol=1e-10) if count else 0
-        neutral = np.where(np.isfinite(x).all(axis=-1), count - rank, 0)
-        self.depletes = np.zeros(case.size, bool)
-        if neutral.any():
-            if unset.any():
-                raise EpisimError(
-                    f"The disease-free state of {equations.name} depends on where it starts. Give "
-                    f"`initial` for {', '.join(full.states)}."
-                )
-            conserved = full.conserved(np.maximum(np.abs(start).max(axis=-1), 1e-30))
-            self.depletes = neutral > np.trace(conserved, axis1=-1, axis2=-2).round()
-            x = settle(self.field, start[:, :count] + self._recovered(full, start, conserved))
+        typical = typical_state(equations, case.values)
+        given = np.array([case.values[state] for state in [*self.free, *self.infected]]).T
+        self._typical = np.array([typical[state] for state in [*self.free, *self.infected]]).T
+        self._initial, self._is_unset = (
+            np.where(np.isnan(given), self._typical, given),
+            np.isnan(given).any(),
+        )
 
-        self.valid = np.isfinite(x).all(axis=-1)
+        first = self._initial[:, : len(self.free)]
+        outcome = settle(self.field, first)
+        self._neutral = self._count_neutral(outcome.state) * outcome.rests
+        if self._neutral.any() or (outcome.is_bounded & ~outcome.rests).any():
+            if self._is_unset and (self._neutral.any() or self._totals.number.any()):
+                raise self._needs_initial()
+            if self._totals.number.any():
+                first = first + self._recovered()
+                outcome = settle(self.field, first)
+        elif np.isnan(given[:, : len(self.free)]).any() and not self.field.is_affine:
+            self._check_unique(first, outcome.state)
+
+        self.valid, self.is_fixed, self._sizes = outcome.is_bounded, outcome.rests, outcome.peak
+        self._point, self.period = outcome.state, np.full(case.size, np.nan)
+        self._find_orbits(first)
         self.state: dict[str, Any] = {s: np.nan_to_num(case.values[s]) for s in equations.states}
-        self.state |= absent | dict(zip(self.free, x.T, strict=True))
-        if not whole:
-            report_missing(
-                ~self.valid,
-                f"{equations.name} has no disease-free state: without infection, "
-                f"{', '.join(self.free)} come to no rest. Look for growth that nothing limits.",
-            )
-            self.valid &= self._linear
+        self.state |= dict.fromkeys(self.infected, np.zeros(case.size))
+        self.state |= dict(zip(self.free, np.where(self.valid, self._point.T, np.nan), strict=True))
 
-    def _check(self, case: Case) -> None:
-        equations = case.equations
-        if not self.infected:
-            raise EpisimError(f"{equations.name} names no infected states. Give infected=[...].")
-        if not check_period(equations, case.values):
-            raise EpisimError(
-                f"The coefficients of {equations.name} vary with t but do not repeat with its "
-                "`period`, so it has no threshold. Give the period, as in "
-                'model.replace(period="2*pi").'
-            )
-        exists = has_disease_free_state(equations, case.values)
-        report_missing(
-            ~exists,
-            f"{equations.name} has no disease-free state: {', '.join(self.infected)} do not stay "
-            "at zero. Remove any inflow of infection from outside, or complete `infected`.",
-        )
-        self._linear = is_linear(equations, case.values)
-        report_missing(
-            ~self._linear[exists],
-            f"{equations.name} has no linearisation at its disease-free state, because of a term "
-            "such as sqrt(I). Simulate it and use ds.epi.extinction().",
+    @functools.cached_property
+    def _whole_field(self) -> Field:
+        return Field(self.case, [*self.free, *self.infected])
+
+    @functools.cached_property
+    def _totals(self) -> Totals:
+        return conserved_totals(self.case, [*self.free, *self.infected])
+
+    def _count_neutral(self, x: np.ndarray) -> np.ndarray:
+        rates = np.abs(eigenvalues(self.field.slope(x)))
+        return (rates <= NEUTRAL * rates.max(axis=-1, keepdims=True, initial=0)).sum(axis=-1)
+
+    def _needs_initial(self) -> EpisimError:
+        return EpisimError(
+            f"The disease-free state of {self.case.equations.name} depends on where it starts. "
+            f"Give `initial` for {', '.join([*self.free, *self.infected])}."
         )
 
-    def _recovered(self, full: Field, start: np.ndarray, conserved: np.ndarray) -> np.ndarray:
+    def _check_unique(self, start: np.ndarray, reached: np.ndarray) -> None:
+        """Without an initial state, ask for one if starts far apart end differently."""
+        for factor in (1e-4, 1e4):
+            other = settle(
+                self.field,
+                np.clip(factor * start, self.field.lower, (start + self.field.upper) / 2),
+            )
+            differs = np.abs(other.state - reached) > 1e-6 * np.abs(reached)
+            if (differs.any(axis=-1) & other.rests).any():
+                raise self._needs_initial()
+
+    def _recovered(self) -> np.ndarray:
         """Share out the initially infected so that conserved totals hold."""
-        count = len(self.free)
-        is_free = np.arange(start.shape[-1]) < count
+        count, (projector, units) = len(self.free), self._totals
+        is_free = np.arange(units.shape[-1]) < count
         # With almost nobody to infect, only recovery is left in the drift.
-        emptied = np.where(is_free, 1e-9 * start, start)
-        inflow = np.nan_to_num(full(emptied) - full(emptied * is_free)).clip(0)[:, :count]
-        spread = conserved[..., :count] * inflow[:, None, :]
-        missing = conserved[..., count:] @ start[:, count:, None]
-        amounts = np.linalg.pinv(spread @ conserved[:, :count, :], rtol=1e-10) @ missing
-        return (np.swapaxes(spread, -1, -2) @ amounts)[..., 0]
+        emptied = np.where(is_free, 1e-15 * self._initial, self._typical)
+        inflow = self._whole_field(emptied) - self._whole_field(emptied * is_free)
+        inflow = (np.nan_to_num(inflow).clip(0) / units)[:, :count]
+        spread = projector[..., :count] * inflow[:, None, :]
+        missing = projector[..., count:] @ (self._initial / units)[:, count:, None]
+        amounts = np.linalg.pinv(spread @ projector[:, :count, :], rtol=1e-10) @ missing
+        return (np.swapaxes(spread, -1, -2) @ amounts)[..., 0] * units[:, :count]
+
+    def _find_orbits(self, first: np.ndarray) -> None:
+        """Replace the averaged equilibrium by a point of the periodic orbit or of the cycle."""
+        equations, values = self.case.equations, self.case.values
+        rows, absent = map(equations.states.index, self.free), dict.fromkeys(self.infected, ZERO)
+        vectors = [equations.mean_drift, *(train.effect for train in equations.impulses)]
+        moves = [substitute(vector[i], absent) for i in rows for vector in vectors]
+        is_forced = any(TIME in body.names for body in moves) or any(
+            body is not ZERO for k, body in enumerate(moves) if k % len(vectors)
+        )
+        if any(REGIME in body.names for body in moves):
+            return
+        if equations.depends_on_time and equations.period is not None:
+            self.period = evaluate_all([equations.period], values)[0]
+        if not is_forced:
+            self._find_cycles()
+            return
+        point = dict(zip(self.free, self._point.T, strict=True))
+        rests = self.is_fixed & vanishes(moves, equations, values | point)
+        sets = np.flatnonzero(
+            self.valid & ~(rests & self.field.is_affine) & np.isfinite(self.period)
+        )
+        if not sets.size:
+            return
+        # Only an affine system has one orbit wherever it starts.
+        start = self._point if self.field.is_affine else first
+        names = sorted(set().union(*(body.names for body in moves)) & values.keys() - {*self.free})
+        schedule = evaluate_all(
+            [e for k in equations.impulses for e in (*k.times, k.interval or ZERO)], values
+        )
+        table = np.column_stack([start, self.period, *schedule, *(values[name] for name in names)])
+        _, position = distinct_rows(table[sets])
+        distinct = sets[np.unique(position, return_index=True)[1]]
+        orbit = self.orbit._replace(point=start).take(distinct)
+        found = periodic_point(orbit, is_affine=self.field.is_affine)[position]
+        is_lost = np.isnan(found).any(axis=-1)
+        self._point[sets] = np.where(is_lost[:, None], start[sets], found)
+        self.period[sets[is_lost]], self.is_fixed[sets] = np.nan, False
+
+    def _find_cycles(self) -> None:
+        known: dict[bytes, tuple[np.ndarray, float]] = {}
+        for k in np.flatnonzero(self.valid & ~self.is_fixed):
+            key = self._point[k].tobytes()
+            if key not in known:
+                known[key] = find_cycle(self.field.take([k]), self._point[k], self._sizes[k])
+            self._point[k], period = known[key]
+            # A cycle of its own and a season seldom share a period.
+            self.period[k] = np.nan if self.case.equations.depends_on_time else period
+
+    @property
+    def orbit(self) -> Orbit:
+        """The attractor, for the sets that have a `period`."""
+        return Orbit(self.case, self.free, self._point, self._sizes, self.start, self.period)
+
+    def ends_after_outbreak(self, sets: np.ndarray) -> np.ndarray:
+        """Mask those of `sets` in which an epidemic uses up what feeds it, and so ends.
+
+        That takes a supply which nothing restores, and is then decided by following the epidemic.
+        """
+        ends = np.zeros(self.case.size, bool)
+        if self._neutral[sets].any():
+            sets = sets[(self._neutral > self._totals.number)[sets]]
+        if not self._neutral[sets].any():
+            return ends
+        is_infected = np.arange(self._initial.shape[-1]) >= len(self.free)
+        start = np.where(is_infected & (self._initial == 0), 1e-6 * self._typical, self._initial)
+        outcome = settle(self._whole_field.take(sets), start[sets], tolerance=1e-6)
+        left = np.abs(outcome.state) / outcome.peak
+        ends[sets] = (left[:, is_infected] <= np.where(outcome.rests, 0, 1e-6)[:, None]).all(
+            axis=-1
+        )
+        return ends
+
+
+def linearised_at(case: Case) -> DiseaseFree:
+    """Return the disease-free state, valid only where a rare infection there has a growth rate."""
+    equations, name = case.equations, case.equations.name
+    infected = ", ".join(equations.infected)
+    if not infected:
+        raise EpisimError(f"{name} names no infected states. Give infected=[...].")
+    periodic = is_periodic(equations, case.values)
+    report_missing(
+        ~periodic,
+        f"The coefficients or impulses of {name} vary with t but do not repeat with its `period`, "
+        "so it has no long-run threshold. Give the period if there is one, as in "
+        'model.replace(period="2*pi"), or hold the rates at one time with es.r0(model, at=...).',
+    )
+    exists = has_disease_free_state(equations, case.values)
+    report_missing(
+        ~exists,
+        f"{name} has no disease-free state: {infected} do not stay at zero. Remove any inflow of "
+        "infection from outside, or complete `infected`.",
+    )
+    linear = is_linear(equations, case.values)
+    report_missing(
+        ~linear[exists],
+        f"{name} has no linearisation at its disease-free state, because of a term such as "
+        "sqrt(I). Simulate it and use ds.epi.extinction().",
+    )
+    free = DiseaseFree(case)
+    report_missing(
+        ~free.valid,
+        f"{name} has no disease-free state: without infection, {', '.join(free.free)} do not "
+        "settle within their bounds. Look for growth that nothing limits, or a loss that goes on "
+        "at zero.",
+    )
+    free.valid = free.valid & periodic & linear
+    return free

@@ -6,12 +6,22 @@ import xarray as xr
 from episim._engine.probing import has_disease_free_state
 from episim._ensemble.sweep import Case, Models, Values, make_sweep
 from episim._errors import EpisimError
-from episim._model.expression import REGIME, TIME
+from episim._model.equations import Equations
+from episim._model.expression import REGIME, TIME, ZERO
 from episim._theory.disease_free import DiseaseFree
-from episim._theory.field import Field, leading_eigenvalue
+from episim._theory.field import (
+    NEUTRAL,
+    Field,
+    eigenvalues,
+    leading_eigenvalue,
+    rescaled,
+    solve_each,
+    spectral_radius,
+)
 from episim._theory.results import gather
+from episim._theory.totals import conserved_totals
 
-_STARTS, _ITERATIONS = 48, 60
+_STARTS, _ITERATIONS = 96, 80
 _MEANINGS = {
     "growth_rate": "largest real part of the eigenvalues, with conserved totals held",
     "stable": "whether the equilibrium is locally asymptotically stable",
@@ -19,76 +29,155 @@ _MEANINGS = {
 }
 
 
-def _newton(field: Field, x: np.ndarray, pull: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Solve drift = 0 with the conserved totals of `start`; NaN where no isolated root is met."""
-    for _ in range(_ITERATIONS):
-        residual = field(x) - (pull @ (x - start)[..., None])[..., 0]
-        slope = np.nan_to_num(field.slope(x) - pull, posinf=0, neginf=0)
-        regular = np.linalg.slogdet(slope).sign != 0
-        slope[~regular] = np.eye(x.shape[-1])
-        change = -np.linalg.solve(slope, np.nan_to_num(residual)[..., None])[..., 0]
-        size = np.abs(x).max(axis=-1, keepdims=True)
-        found = regular & (np.abs(change) <= 1e-11 * size + 1e-60).all(axis=-1)
-        found &= np.isfinite(residual).all(axis=-1)
-        # A step may go most of the way to a bound, so that roots on it are still approached.
-        x = np.clip(x + change, x - 0.9 * (x - field.lower), x + 0.9 * (field.upper - x))
-        x = np.clip(x, -1e60, 1e60)
-        if found.all():
-            break
-    found &= np.linalg.cond(slope) < 1e12
-    return np.where(found[..., None], np.where(np.abs(x) < 1e-10 * size + 1e-50, 0, x), np.nan)
+def _counters(equations: Equations) -> list[str]:
+    """Return the uninfected states that only add something up, and act on no other kind of state."""
+    acting = dict(zip(equations.states, equations.mean_drift, strict=True))
+    while idle := [
+        state
+        for state in acting
+        if state not in equations.infected and not any(state in f.names for f in acting.values())
+    ]:
+        acting = {state: f for state, f in acting.items() if state not in idle}
+    return [state for state in equations.states if state not in acting] if acting else []
 
 
-def _distinct(points: np.ndarray, scale: float, infected: list[int]) -> np.ndarray:
+class _Search:
+    """Newton's method for the states of `field`, with conserved totals held as they are at `start`."""
+
+    def __init__(self, case: Case, field: Field, start: np.ndarray, sizes: np.ndarray) -> None:
+        self.field, self.start, self.sizes = field, np.nan_to_num(start), sizes
+        projector, units = conserved_totals(case, field.states)
+        if np.isnan(start).any() and projector.any():
+            raise EpisimError(
+                f"{case.equations.name} conserves a total. Give `initial`, which sets it."
+            )
+        self.totals = rescaled(projector, 1 / units)
+        rate = np.fmax.reduce(spectral_radius(field.slope(self.guesses()[:8])))
+        self.pull = self.totals * np.where(rate > 0, rate, 1)[:, None, None]
+
+    def guesses(self) -> np.ndarray:
+        """Return fixed points within the bounds, from far above the typical sizes to far below."""
+        low, high = self.field.lower, self.field.upper
+        draws = np.random.default_rng(0).random((_STARTS, 1, len(self.field.states)))
+        top, decades = np.resize([(1, 1), (2, 4), (50, 3), (1e3, 8)], (_STARTS, 2)).T[
+            ..., None, None
+        ]
+        reach = np.minimum(top * self.sizes, high - low)
+        unbounded = np.minimum(high, reach) - 2 * reach * draws
+        return np.where(np.isfinite(low), low + reach * 10 ** (-decades * draws), unbounded)
+
+    def roots(self, x: np.ndarray) -> np.ndarray:
+        """Solve drift = 0 from each of `x`; NaN where no isolated root is met."""
+        field, sizes = self.field, self.sizes
+        for _ in range(_ITERATIONS):
+            residual = field(x) - (self.pull @ (x - self.start)[..., None])[..., 0]
+            slope = rescaled(field.slope(x) - self.pull, sizes)
+            change = -sizes * solve_each(slope, residual / sizes)
+            found = (np.abs(change) <= 1e-12 * np.abs(x) + 1e-22 * sizes).all(axis=-1)
+            # A step may go most of the way to a bound, so that roots on it are still approached.
+            x = np.clip(x + change, x - 0.99 * (x - field.lower), x + 0.99 * (field.upper - x))
+            if (found | np.isnan(x).any(axis=-1)).all():
+                break
+        x = field.with_zeros(x, np.abs(x) < 1e-15 * sizes)
+        rates = np.abs(eigenvalues(field.slope(x) - self.pull))
+        is_isolated = rates.min(axis=-1) > NEUTRAL * rates.max(axis=-1)
+        drift_of_totals = (self.totals @ (x - self.start)[..., None])[..., 0]
+        size_of_totals = (np.abs(self.totals) @ (np.abs(x) + np.abs(self.start))[..., None])[..., 0]
+        holds = field.is_balanced(x) & (np.abs(drift_of_totals) <= 1e-9 * size_of_totals)
+        return np.where((is_isolated & holds.all(axis=-1))[..., None], x, np.nan)
+
+    def growth_rate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the leading eigenvalue with the totals held, and whether it is clearly negative."""
+        slope = self.field.slope(points)
+        fastest = spectral_radius(slope)
+        # Directions that change a total are neutral; pushing them far left hides them.
+        growth = leading_eigenvalue(slope - 2 * fastest[..., None, None] * self.totals)
+        growth = np.where(np.abs(growth) <= NEUTRAL * fastest, 0, growth)
+        return np.where(np.isnan(points).any(axis=-1), np.nan, growth), growth < 0
+
+
+def _distinct(points: np.ndarray, sizes: np.ndarray, is_infected: np.ndarray) -> np.ndarray:
     kept: list[np.ndarray] = []
-    for point in points[np.isfinite(points).all(axis=-1)]:
-        if not any(np.abs(point - other).max() <= 1e-7 * scale for other in kept):
-            kept.append(point)
-    kept.sort(key=lambda point: (point[infected].sum(), *-point))
-    return np.reshape(kept, (-1, points.shape[-1]))
+    points = points[np.isfinite(points).all(axis=-1)]
+    while len(points):
+        kept.append(points[0])
+        points = points[
+            (np.abs(points - points[0]) > 1e-6 * np.abs(points[0]) + 1e-15 * sizes).any(axis=-1)
+        ]
+    kept.sort(key=lambda point: ((point / sizes)[is_infected].sum(), *-point))
+    return np.reshape(kept, (-1, len(sizes)))
+
+
+def _counter_values(
+    case: Case, states: list[str], counters: list[str], points: np.ndarray
+) -> np.ndarray:
+    """Return what the counters come to: infinite if they go on, else what conserved totals leave."""
+    count, field = len(states), Field(case, [*states, *counters])
+    start = np.stack([case.values[state] for state in field.states], axis=-1)
+    x = np.concatenate(
+        [
+            points,
+            np.broadcast_to(np.nan_to_num(start[:, count:]), (*points.shape[:2], len(counters))),
+        ],
+        axis=-1,
+    )
+    projector, units = conserved_totals(case, field.states)
+    missing = projector[..., :count] @ np.nan_to_num((start - x) / units)[..., :count, None]
+    gained = (np.linalg.pinv(projector[..., count:], rtol=1e-10) @ missing)[..., 0] * units[
+        :, count:
+    ]
+    with np.errstate(invalid="ignore"):
+        values = np.where(
+            field.is_balanced(x)[..., count:],
+            start[:, count:] + gained,
+            np.inf * field(x)[..., count:],
+        )
+    return np.where(np.isnan(points).any(axis=-1, keepdims=True), np.nan, values)
 
 
 def _find(case: Case) -> dict[str, np.ndarray]:
     """Return each variable of the result, along (set, equilibrium)."""
-    equations, states = case.equations, case.model.states
-    if any(body.uses([TIME, REGIME]) for body in equations.mean_drift):
+    equations = case.equations
+    has_impulses = any(entry is not ZERO for train in equations.impulses for entry in train.effect)
+    if has_impulses or any(body.uses([TIME, REGIME]) for body in equations.mean_drift):
         raise EpisimError(
-            f"{equations.name} has seasons or regimes, so equilibria do not apply. Give the "
-            "varying parameters single values in `params`, to see one season or regime."
+            f"{equations.name} has seasons, impulses or regimes, so equilibria do not apply. Give "
+            "the varying parameters single values in `params`, to see one season or regime, and "
+            "leave impulses out with model.replace(impulses={})."
         )
-    field = Field(case, states, {})
+    counters = _counters(equations)
+    states = [state for state in equations.states if state not in counters]
+    field, is_infected = Field(case, states), np.isin(states, equations.infected)
     start = np.stack([case.values[state] for state in states], axis=-1)
     healthy = np.full(start.shape, np.nan)
-    if equations.infected:
-        at_rest = DiseaseFree(case, whole=True).state
-        exists = has_disease_free_state(equations, case.values)
-        healthy[exists] = np.stack([at_rest[state] for state in states], axis=-1)[exists]
-    span = np.where(np.isfinite(field.upper), field.upper, 0)
-    scale = np.abs(np.nan_to_num([start, healthy, span])).max(axis=(0, 2))
-    scale = np.where(scale > 0, scale, 1)
+    if equations.infected and (exists := has_disease_free_state(equations, case.values)).any():
+        free = DiseaseFree(case, states)
+        exists &= free.is_fixed
+        healthy[exists] = np.stack([free.state[state] for state in states], axis=-1)[exists]
 
-    conserved = field.conserved(scale)
-    if np.isnan(start).any() and conserved.any():
-        raise EpisimError(f"{equations.name} conserves a total. Give `initial`, which sets it.")
-    guesses = [
-        field.scatter(scale * reach, _STARTS // 3, d) for reach, d in ((1, 1), (2, 4), (50, 3))
-    ]
-    rate = np.abs(np.nan_to_num(field.slope(guesses[0][0]))).max(axis=(-1, -2), keepdims=True)
+    # An endemic state is on the scale of the population, however few are infected at first.
+    reached = {s: np.fmax(np.abs(start[:, k]), np.abs(healthy[:, k])) for k, s in enumerate(states)}
+    reached |= dict.fromkeys(equations.infected, np.zeros(case.size))
+    sizes = np.maximum(field.sizes, Field(Case(case.model, case.values | reached), states).sizes)
     with np.errstate(all="ignore"):
-        roots = _newton(field, np.concatenate(guesses), conserved * rate, np.nan_to_num(start))
-    infected = [states.index(state) for state in equations.infected]
+        search = _Search(case, field, start, sizes)
+        guesses = search.guesses()
+        roots = search.roots(np.concatenate([guesses, guesses[:16] * ~is_infected]))
     candidates = np.concatenate([healthy[None], roots])
-    found = [_distinct(candidates[:, k], scale[k], infected) for k in range(case.size)]
-
+    found = [_distinct(candidates[:, k], sizes[k], is_infected) for k in range(case.size)]
     points = np.full((max(map(len, found)), *start.shape), np.nan)
     for k, rows in enumerate(found):
         points[: len(rows), k] = rows
-    # Directions that change a conserved total are neutral; pushing them far left hides them.
-    growth = leading_eigenvalue(field.slope(points) - 1e3 * conserved * rate)
-    growth = np.where(np.isfinite(points).all(axis=-1), growth, np.nan)
-    table = {state: points[..., k].T for k, state in enumerate(states)}
-    table["growth_rate"], table["stable"] = growth.T, (growth < -1e-11 * rate[:, 0, 0]).T
-    table["disease_free"] = (points[..., infected] == 0).all(axis=-1).T & bool(infected)
+
+    values = dict(zip(states, points.T, strict=True))
+    if counters:
+        values |= dict(
+            zip(counters, _counter_values(case, states, counters, points).T, strict=True)
+        )
+    table = {state: values[state] for state in equations.states}
+    table["growth_rate"], table["stable"] = (array.T for array in search.growth_rate(points))
+    table["stable"] &= ~np.isnan(table["growth_rate"])
+    table["disease_free"] = (points[..., is_infected] == 0).all(axis=-1).T & is_infected.any()
     return table
 
 
@@ -97,9 +186,10 @@ def equilibria(
 ) -> xr.Dataset:
     """Return the solutions of f(x) = 0 within the bounds, with their stability.
 
-    The disease-free state comes first, then those that Newton's method finds from 48 starts, in
+    The disease-free state comes first, then those that Newton's method finds from 112 starts, in
     order of prevalence. Conserved totals keep their initial values. Of a continuum of
-    equilibria, only the disease-free state is listed.
+    equilibria, only the disease-free state is listed. A counter, such as cumulative cases, is
+    infinite where it goes on counting.
 
     Parameters
     ----------

@@ -1,14 +1,14 @@
 """The invasion exponent without simulation, where the structure of the equations allows."""
 
+import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from episim._engine.probing import infected_terms
-from episim._model.calculus import derivative, jacobian
-from episim._model.evaluate import Evaluator, evaluate, evaluate_all
+from episim._model.calculus import derivative, is_polynomial, jacobian
+from episim._model.evaluate import evaluate_all
 from episim._model.expression import (
-    CONDITIONS,
     ONE,
     REGIME,
     TIME,
@@ -21,46 +21,36 @@ from episim._model.expression import (
     total,
 )
 from episim._model.formulas import constant_scope, over_period, regime_mean
-from episim._theory.disease_free import movers
-from episim._theory.field import as_matrices, leading_eigenvalue
+from episim._model.sizes import typical_sizes
+from episim._theory.field import as_matrices, leading_eigenvalue, rescaled, solve_each
 from episim._theory.line import Line, Y, chart, line_of_state, stationary_mean
 from episim._theory.linear import Linearisation, Matrix
 
 CLOSED_FORM, QUADRATURE, SIMULATION = "closed form", "quadrature", "simulation"
-_KINKS = (*CONDITIONS, "min", "max", "abs", "floor")
+
+Method = tuple[str, np.ndarray | bool, Callable[[np.ndarray], np.ndarray]]
 
 
 def exact_exponent(linear: Linearisation) -> tuple[np.ndarray, np.ndarray]:
     """Return the exponent, NaN where it takes simulation, and the method of each set."""
-    size, infected = linear.case.size, linear.free.infected
+    size = linear.case.size
     exponent, by_quadrature = np.full(size, -np.inf), np.zeros(size, bool)
-    # min(E, I) or E·I/(E + I) scale with the infection, but are no matrix times it.
-    is_matrix = not any(
-        node.op in _KINKS and all(arg is ZERO or arg.uses(infected) for arg in node.args)
-        for term in infected_terms(linear.equations)
-        for node in nodes(term)
-        if len(infected) > 1
-    )
+    usable = linear.free.valid & ~linear.departures.not_a_matrix
     for block in linear.blocks():
         value = np.full(size, np.nan)
-        solver = _Block(linear, block)
-        for method, applies, solve in solver.methods():
-            sets = np.flatnonzero(applies & linear.free.valid & np.isnan(value) & is_matrix)
+        for method, applies, solve in _Block(linear, block).methods():
+            sets = np.flatnonzero(applies & usable & np.isnan(value))
             if sets.size:
                 value[sets] = solve(sets)
                 by_quadrature[sets] |= (method == QUADRATURE) & ~np.isnan(value[sets])
+            if not (usable & np.isnan(value)).any():
+                break
         exponent = np.maximum(exponent, value)
+    # At the threshold itself, what is left is rounding, and has no sign.
+    rounding = np.where(by_quadrature, 1e-10, 1e-14) * linear.turnover
+    exponent = np.where(np.abs(exponent) <= rounding, 0, exponent)
     methods = np.where(by_quadrature, QUADRATURE, CLOSED_FORM)
     return exponent, np.where(np.isnan(exponent), SIMULATION, methods)
-
-
-def _is_polynomial(bodies: Iterable[Expr], names: Sequence[str], degree: int) -> bool:
-    bodies = list(bodies)
-    if any(node.op in _KINKS and node.uses(names) for body in bodies for node in nodes(body)):
-        return False
-    for _ in range(degree):
-        bodies = list(dict.fromkeys(jacobian(bodies, names)))
-    return not any(body.uses(names) for body in bodies)
 
 
 def _varies(bodies: Iterable[Expr], names: Sequence[str] = (TIME, REGIME)) -> bool:
@@ -72,12 +62,11 @@ class _Block:
 
     def __init__(self, linear: Linearisation, states: list[str]) -> None:
         self.linear, self.states, self.equations = linear, states, linear.equations
-        self.values = linear.case.values | linear.free.state
         self.drivers = linear.drivers
         self.growth = linear.growth({states[0]: ONE})
 
     def _take(self, sets: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: column[sets] for name, column in self.values.items()}
+        return {name: column[sets] for name, column in self.linear.values.items()}
 
     def _average(self, bodies: Iterable[Expr], sets: np.ndarray) -> np.ndarray:
         means = [regime_mean(self.equations, over_period(self.equations, b)) for b in bodies]
@@ -86,49 +75,110 @@ class _Block:
     def _entries(self, matrix: Matrix) -> list[Expr]:
         return [matrix[a, b] for a in self.states for b in self.states]
 
-    def methods(self) -> Iterator[tuple[str, np.ndarray | bool, Callable[..., np.ndarray]]]:
+    def methods(self) -> Iterator[Method]:
         """Yield (method, the sets that it applies to, its function of those), best first."""
-        linear, equations = self.linear, self.equations
+        linear = self.linear
         rests = linear.rests()
-        driving = [substitute(b, linear.absent) for s in self.drivers for b in movers(equations, s)]
-        driving += [j.rate + j.law.draw for j in equations.jumps if self._shakes(j.effect)]
+        no_impulses = linear.vanishes(
+            e for matrix in linear.impulses for e in self._entries(matrix)
+        )
         if len(self.states) == 1:
-            yield CLOSED_FORM, rests, lambda sets: self._average([self.growth], sets)[0]
-            if _varies(driving) or not self.drivers:
-                return
-            is_affine = len(self.drivers) <= 12 and _is_polynomial(driving, self.drivers, 1)
-            if is_affine and _is_polynomial([self.growth], self.drivers, 2):
-                yield CLOSED_FORM, True, self._from_moments
-            for state in self.drivers if not _varies([self.growth]) else ():
-                others = [other for other in self.drivers if other != state]
-                moved = linear.scope | {state: linear.scope[state] * 1.37 + 1e-3}
-                still = [linear.row(equations.mean_drift, s) for s in others]
-                alone = linear.vanishes([*still, *linear.shakers(others)], moved)
-                yield QUADRATURE, alone, lambda sets, state=state: self._over_driver(state, sets)
+            yield CLOSED_FORM, rests, self._from_average
+            yield QUADRATURE, self._follows_orbit(), self._along_orbit
+            yield from (
+                (name, applies & no_impulses, f) for name, applies, f in self._with_noisy_drivers()
+            )
             return
 
         random = [*linear.noises, *({k: j.rate * e for k, e in m.items()} for j, m in linear.jumps)]
-        first = self.states[0]
+        first, pairs = self.states[0], list(itertools.product(self.states, repeat=2))
         # Noise that multiplies every state alike only adds a scalar term.
-        uniform = rests & linear.vanishes(
-            matrix[a, b] - (matrix[first, first] if a == b else ZERO)
-            for matrix in random
-            for a in self.states
-            for b in self.states
+        uniform = linear.vanishes(
+            (m[a, b] - (m[first, first] if a == b else ZERO) for m in random for a, b in pairs),
+            free=self.drivers,
         )
+        stays_positive = self._stays_positive([linear.drift, *linear.impulses])
         drift = self._entries(linear.drift)
         if not _varies(drift):
-            yield CLOSED_FORM, uniform, self._from_eigenvalue
-        elif not _varies(drift, [REGIME]):
-            yield QUADRATURE, uniform, self._from_monodromy
+            yield CLOSED_FORM, rests & uniform & no_impulses & stays_positive, self._from_eigenvalue
+        impulses = [entry for matrix in linear.impulses for entry in self._entries(matrix)]
+        if not _varies([*drift, *impulses], [REGIME]):
+            yield QUADRATURE, self._follows_orbit() & uniform & stays_positive, self._from_monodromy
         entries = [*drift, *(e for matrix in random for e in self._entries(matrix))]
         if len(self.states) == 2 and not _varies(
-            [*entries, *(j.law.draw for j in equations.jumps)]
+            [*entries, *(j.law.draw for j in self.equations.jumps)]
         ):
-            yield QUADRATURE, rests, self._over_ratio
+            own_noise = linear.vanishes(m[a, b] for m in linear.noises for a, b in pairs if a != b)
+            yield QUADRATURE, rests & no_impulses & own_noise & stays_positive, self._over_ratio
 
-    def _shakes(self, effect: Sequence[Expr]) -> bool:
+    def _stays_positive(self, matrices: Sequence[Matrix]) -> np.ndarray:
+        """Mask the sets in which no state drives another into its bound at zero."""
+        bounded = [
+            s for s in self.states if self.equations.lower[self.equations.states.index(s)] is ZERO
+        ]
+        entries = [m[a, b] for m in matrices for a in bounded for b in self.states if a != b]
+        return ~(evaluate_all(entries, self.linear.scope) < 0).any(axis=(0, 1, 2))
+
+    def _follows_orbit(self) -> np.ndarray:
+        """Mask the sets whose drivers keep to a known periodic course."""
+        linear = self.linear
+        is_quiet = linear.rests() | linear.vanishes(
+            linear.noises_on(self.drivers), free=self.drivers
+        )
+        return is_quiet & np.isfinite(linear.free.period)
+
+    def _with_noisy_drivers(self) -> Iterator[Method]:
+        linear, equations = self.linear, self.equations
+        trains = [linear.row(train.effect, s) for train in equations.impulses for s in self.drivers]
+        driving = [linear.row(equations.drift, state) for state in self.drivers]
+        driving += linear.noises_on(self.drivers)
+        driving += [j.law.draw for j in equations.jumps if self._moves_drivers(j.effect)]
+        if _varies(driving) or not self.drivers or any(effect is not ZERO for effect in trains):
+            return
+        is_affine = len(self.drivers) <= 12 and is_polynomial(driving, self.drivers, 1)
+        if is_affine and is_polynomial([self.growth], self.drivers, 2):
+            yield (
+                CLOSED_FORM,
+                linear.free.is_fixed & ~linear.is_reflected(self.drivers),
+                self._from_moments,
+            )
+        for state in self.drivers if not _varies([self.growth]) else ():
+            others = [other for other in self.drivers if other != state]
+            alone = linear.vanishes(
+                [*linear.drifts_of(others), *linear.noises_on(others)], free=[state]
+            )
+            # A reflection also moves the states that share the reflected noise.
+            columns = zip(equations.diffusion.values(), linear.noises, strict=True)
+            shared = (linear.row(c, state) * m[self.states[0], self.states[0]] for c, m in columns)
+            alone &= ~linear.is_reflected([state]) | linear.vanishes(shared, free=[state])
+            yield QUADRATURE, alone, functools.partial(self._over_driver, state)
+
+    def _moves_drivers(self, effect: Sequence[Expr]) -> bool:
         return any(self.linear.row(tuple(effect), state) is not ZERO for state in self.drivers)
+
+    def _impulse_gains(self) -> list[Expr]:
+        """Return what each impulse adds to the logarithm of the one infected state."""
+        return [call("log1p", m[self.states[0], self.states[0]]) for m in self.linear.impulses]
+
+    def _from_average(self, sets: np.ndarray) -> np.ndarray:
+        trains = list(zip(self.equations.impulses, self._impulse_gains(), strict=True))
+        if _varies((gain for _, gain in trains), [TIME]):
+            return np.full(len(sets), np.nan)
+        gains = (gain * len(k.times) / k.interval for k, gain in trains if k.interval is not None)
+        return self._average([self.growth + total(gains)], sets)[0]
+
+    def _mean_along_orbit(self, body: Expr, gains: list[Expr], sets: np.ndarray) -> np.ndarray:
+        mean, *means = (regime_mean(self.equations, part) for part in (body, *gains))
+        return self.linear.free.orbit.take(sets).means([mean], [means])[0]
+
+    def _growth_for_solver(self) -> Expr:
+        """Return the growth rate, with the fixed rule for integrals that would change at each step."""
+        integrals = [node for node in nodes(self.growth) if node.op == "integral"]
+        changing = _varies(integrals, [TIME, *self.drivers])
+        return self.linear.growth({self.states[0]: ONE}, by_rule=changing)
+
+    def _along_orbit(self, sets: np.ndarray) -> np.ndarray:
+        return self._mean_along_orbit(self._growth_for_solver(), self._impulse_gains(), sets)
 
     def _from_moments(self, sets: np.ndarray) -> np.ndarray:
         """Average a quadratic growth rate over affine drivers, whose moments are known."""
@@ -157,16 +207,21 @@ class _Block:
         )
 
         hessian = jacobian(jacobian([self.growth], names), names)
-        level, *rows = self._average([self.growth, *hessian], sets)
-        curvature = np.transpose(rows)
+        level, *bends = self._average([self.growth, *hessian], sets)
+        curvature = np.transpose(bends)
         # Only the second moments that the noise reaches matter for finiteness.
         reached = forcing != 0
         for _ in range(count**2):
             reached = reached | ((operator != 0) @ reached[..., None])[..., 0]
-        operator = np.where(reached[:, :, None] & reached[:, None, :], operator, -np.eye(count**2))
+        fastest = np.abs(np.diagonal(slope, axis1=1, axis2=2)).max(axis=1)[:, None, None]
+        idle = -np.where(fastest > 0, fastest, 1) * np.eye(count**2)
+        operator = np.where(reached[:, :, None] & reached[:, None, :], operator, idle)
+        rows = [self.equations.states.index(name) for name in names]
+        sizes = typical_sizes(self.equations, linear.case.take(sets).values)[rows].T
+        sizes = (sizes[:, :, None] * sizes[:, None, :]).reshape(len(sets), -1)
+        operator = rescaled(operator, sizes)
         finite = leading_eigenvalue(operator) < 0
-        safe = np.where(finite[:, None, None], operator, -np.eye(count**2))
-        covariance = np.linalg.solve(safe, -forcing[..., None])[..., 0]
+        covariance = sizes * solve_each(operator, -forcing / sizes)
         result = level + (curvature * covariance).sum(axis=1) / 2
         is_curved = (curvature * reached != 0).any(axis=1)
         falls = (curvature <= 0).all(axis=1) & (reached.sum(axis=1) == 1)
@@ -195,31 +250,16 @@ class _Block:
         return leading_eigenvalue(as_matrices(entries, len(self.states))) + self._scalar_part(sets)
 
     def _from_monodromy(self, sets: np.ndarray) -> np.ndarray:
-        """Return the Floquet exponent, from midpoint products extrapolated to a step of zero."""
-        from scipy.linalg import expm
-
-        values, count = self._take(sets), len(self.states)
-        period = evaluate(self.equations.period or ONE, values) * np.ones(len(sets))
-        entries = Evaluator(self._entries(self.linear.drift))
-
-        def floquet(steps: int) -> np.ndarray:
-            product, logged = np.eye(count), np.zeros(len(sets))
-            for k in range(steps):
-                matrices = as_matrices(entries(values | {TIME: (k + 0.5) / steps * period}), count)
-                product = expm(matrices * (period / steps)[:, None, None]) @ product
-                scale = np.abs(product).max(axis=(1, 2))
-                product, logged = product / scale[:, None, None], logged + np.log(scale)
-            return (logged + np.log(np.abs(np.linalg.eigvals(product)).max(axis=1))) / period
-
-        coarse, previous = floquet(64), np.nan
-        for steps in (128, 256, 512, 1024, 2048, 4096):
-            fine = floquet(steps)
-            estimate = fine + (fine - coarse) / 3
-            agrees = np.abs(estimate - previous) <= 1e-7 * np.maximum(np.abs(estimate), 1 / period)
-            if agrees.all():
-                break
-            coarse, previous = fine, estimate
-        return np.where(agrees, estimate + self._scalar_part(sets), np.nan)
+        """Return the Floquet exponent, plus the mean of what noise adds to all states alike."""
+        linear, first = self.linear, self.states[0]
+        impulses = [self._entries(matrix) for matrix in linear.impulses]
+        exponent = linear.free.orbit.take(sets).floquet_exponent(
+            self._entries(linear.drift), impulses
+        )
+        scalar = self._growth_for_solver() - linear.drift[first, first]
+        if scalar is ZERO:
+            return exponent
+        return exponent + self._mean_along_orbit(scalar, [ZERO] * len(impulses), sets)
 
     def _over_ratio(self, sets: np.ndarray) -> np.ndarray:
         """Average over y = log(y₁/y₂), which for two states is a process of its own."""

@@ -1,31 +1,22 @@
-"""The noise-free vector field of some states, on arrays whose last axis is the state."""
+"""The noise-free vector field of some states, on arrays along (..., set, state)."""
 
+import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from episim._ensemble.sweep import Case
-from episim._model.calculus import jacobian
-from episim._model.evaluate import Evaluator, evaluate, evaluate_all
-from episim._model.expression import REGIME, TIME, Expr
-from episim._model.formulas import regime_weights
+from episim._model.calculus import is_polynomial, jacobian, magnitude, without_rounding
+from episim._model.equations import Equations
+from episim._model.evaluate import Evaluator, evaluate_all
+from episim._model.expansion import Expander, Term
+from episim._model.expression import REGIME, TIME, ZERO, Expr, number, substitute, symbol, total
+from episim._model.formulas import constant_scope, over_period, regime_mean
+from episim._model.sizes import bounds_of, peak_magnitudes, typical_sizes
 
-PHASES = 32
-
-
-def environment(case: Case) -> tuple[dict[str, Any], np.ndarray]:
-    """Return a scope on (regime, phase, set) and the share of time that each point has."""
-    equations = case.equations
-    count = PHASES if equations.depends_on_time else 1
-    period = 0.0 if equations.period is None else evaluate(equations.period, case.values)
-    scope = {
-        **case.values,
-        TIME: (np.arange(count)[:, None] + 0.5) / count * period,
-        REGIME: np.arange(equations.regime_count, dtype=float)[:, None, None],
-    }
-    weights = regime_weights(equations, case.values).T
-    return scope, np.nan_to_num(weights, nan=1 / len(weights))[:, None] / count
+NEUTRAL = 1e-11  # an eigenvalue below this share of the largest is zero
 
 
 def as_matrices(entries: np.ndarray, size: int) -> np.ndarray:
@@ -33,53 +24,130 @@ def as_matrices(entries: np.ndarray, size: int) -> np.ndarray:
     return np.moveaxis(entries, 0, -1).reshape(*entries.shape[1:], size, size)
 
 
-def leading_eigenvalue(matrices: np.ndarray) -> np.ndarray:
-    """Return the largest real part of the eigenvalues, or NaN for a matrix that is not finite."""
+def rescaled(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return linear maps of the states as they act on states divided by `sizes`."""
+    return matrices * sizes[..., None, :] / sizes[..., :, None]
+
+
+def eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues, which are NaN for a matrix that is not finite."""
     finite = np.isfinite(matrices).all(axis=(-1, -2))
-    values = np.linalg.eigvals(np.where(finite[..., None, None], matrices, 0)).real
-    return np.where(finite, values.max(axis=-1, initial=-np.inf), np.nan)
+    values = np.linalg.eigvals(np.where(finite[..., None, None], matrices, 0))
+    return np.where(finite[..., None], values, np.nan)
+
+
+def leading_eigenvalue(matrices: np.ndarray) -> np.ndarray:
+    """Return the largest real part of the eigenvalues."""
+    return eigenvalues(matrices).real.max(axis=-1, initial=-np.inf)
+
+
+def spectral_radius(matrices: np.ndarray) -> np.ndarray:
+    """Return the largest size of the eigenvalues."""
+    return np.abs(eigenvalues(matrices)).max(axis=-1, initial=0)
+
+
+def solve_each(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Solve linear systems. One that is singular or not finite gives NaN."""
+    finite = np.isfinite(matrices).all(axis=(-1, -2)) & np.isfinite(vectors).all(axis=-1)
+    safe = np.where(finite[..., None, None], matrices, 0)
+    regular = np.linalg.slogdet(safe).sign != 0
+    safe[~regular] = np.eye(matrices.shape[-1])
+    solved = np.linalg.solve(safe, np.nan_to_num(vectors)[..., None])[..., 0]
+    return np.where(regular[..., None], solved, np.nan)
+
+
+class _Drift:
+    """The expressions of a field. Coefficients that vary are named, and listed in `varying`."""
+
+    def __init__(self, equations: Equations, states: Sequence[str], absent: Sequence[str]) -> None:
+        self.varying: dict[str, Expr] = {}
+        self.rows = []
+        for i in map(equations.states.index, states):
+            trains = [train for train in equations.impulses if train.interval is not None]
+            spread_out = total(k.effect[i] * len(k.times) / k.interval for k in trains)  # type: ignore[operator]
+            body = substitute(equations.mean_drift[i] + spread_out, dict.fromkeys(absent, ZERO))
+            self.rows.append(self._averaged(body, equations) if body.uses([TIME, REGIME]) else body)
+        self.is_affine = is_polynomial(self.rows, states, 1)
+        self.value, self.size = Evaluator(self.rows), Evaluator(map(magnitude, self.rows))
+        self.slope = Evaluator(map(without_rounding, jacobian(self.rows, states)))
+
+    def _averaged(self, body: Expr, equations: Equations) -> Expr:
+        # A factor that mixes t or the regime with states is taken as it is at the start.
+        at_start = {TIME: number(equations.start), REGIME: number(equations.initial_regime)}
+        parts = []
+        for monomial, coefficients in Expander(equations.states).by_monomial(body).items():
+            name = f"$mean{len(self.varying)}"
+            self.varying[name] = total(coefficients)
+            parts.append(symbol(name) * substitute(Term(1.0, monomial).expression, at_start))
+        return total(parts)
+
+
+_drift = functools.lru_cache(maxsize=64)(_Drift)
 
 
 class Field:
-    """The drift of `states`, averaged over seasons and regimes; other states are `held`."""
+    """The drift of `states` while `absent` are zero, averaged over seasons, impulses and regimes.
 
-    def __init__(self, case: Case, states: Sequence[str], held: dict[str, Any]) -> None:
-        equations = case.equations
-        rows = [equations.states.index(state) for state in states]
-        self.states, self.size = list(states), case.size
-        self.drift: list[Expr] = [equations.mean_drift[i] for i in rows]
-        self._value, self._slope = Evaluator(self.drift), Evaluator(jacobian(self.drift, states))
-        self._scope, self._weights = environment(case)
-        self._scope |= held
-        self.lower = evaluate_all([equations.lower[i] for i in rows], case.values).T
-        self.upper = evaluate_all([equations.upper[i] for i in rows], case.values).T
+    The average is exact only where the states rest. Elsewhere it serves as a first guess.
+    """
 
-    def _mean(self, evaluator: Evaluator, x: np.ndarray) -> np.ndarray:
-        point = {state: x[..., None, None, :, k] for k, state in enumerate(self.states)}
-        point["$shape"] = np.empty((*x.shape[:-2], 1, 1, 1))
-        return (evaluator(self._scope | point) * self._weights).sum(axis=(-3, -2))
+    def __init__(self, case: Case, states: Sequence[str], absent: Sequence[str] = ()) -> None:
+        equations, rows = case.equations, [case.equations.states.index(s) for s in states]
+        self._drift = _drift(equations, tuple(states), tuple(absent))
+        self.states, self.rows, self.is_affine = (
+            list(states),
+            self._drift.rows,
+            self._drift.is_affine,
+        )
+        self.lower, self.upper = (ends[rows].T for ends in bounds_of(equations, case.values))
+        self.sizes = typical_sizes(equations, case.values)[rows].T
+
+        varying = self._drift.varying
+        scope = constant_scope(equations, case.values)
+        # Regimes with no single stationary law weigh alike.
+        scope |= {
+            k: np.nan_to_num(v, nan=1 / equations.regime_count)
+            for k, v in scope.items()
+            if k.startswith("$pi")
+        }
+        bodies = (regime_mean(equations, over_period(equations, b)) for b in varying.values())
+        means = evaluate_all(bodies, scope)
+        rounding = 1e-12 * peak_magnitudes(map(magnitude, varying.values()), equations, case.values)
+        values = case.values | dict(
+            zip(varying, np.where(np.abs(means) < rounding, 0, means), strict=True)
+        )
+        used = frozenset().union(*(row.names for row in self.rows)).difference(states)
+        self.constants = {name: values[name] for name in sorted(used)}
+
+    def take(self, sets: Any) -> "Field":
+        """Select some parameter sets."""
+        some = copy.copy(self)
+        some.lower, some.upper, some.sizes = self.lower[sets], self.upper[sets], self.sizes[sets]
+        some.constants = {name: column[sets] for name, column in self.constants.items()}
+        return some
+
+    def _evaluate(self, evaluator: Evaluator, x: np.ndarray) -> np.ndarray:
+        point = {state: x[..., k] for k, state in enumerate(self.states)}
+        return evaluator({**self.constants, **point, "$shape": np.empty(x.shape[:-1])})
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Return the drift at `x`, of shape (..., set, state)."""
-        return np.moveaxis(self._mean(self._value, x), 0, -1)
+        """Return the drift at `x`."""
+        return np.moveaxis(self._evaluate(self._drift.value, x), 0, -1)
 
     def slope(self, x: np.ndarray) -> np.ndarray:
         """Return the Jacobian at `x`."""
-        return as_matrices(self._mean(self._slope, x), len(self.states))
+        return as_matrices(self._evaluate(self._drift.slope, x), len(self.states))
 
-    def scatter(self, scale: np.ndarray, count: int, decades: float) -> np.ndarray:
-        """Return `count` fixed points inside the bounds, from `scale` down by some `decades`."""
-        draws = np.random.default_rng(0).random((count, 1, len(self.states)))
-        reach = np.minimum(scale[:, None], self.upper - self.lower)
-        unbounded = np.minimum(self.upper, scale[:, None]) - 2 * reach * draws
-        return np.where(
-            np.isfinite(self.lower), self.lower + reach * 10 ** (-decades * draws), unbounded
-        )
+    def is_balanced(self, x: np.ndarray) -> np.ndarray:
+        """Mask the states whose gains and losses cancel at `x`."""
+        flows = np.moveaxis(self._evaluate(self._drift.size, x), 0, -1)
+        return (np.abs(self(x)) <= 1e-10 * flows) & np.isfinite(flows)
 
-    def conserved(self, scale: np.ndarray) -> np.ndarray:
-        """Return the projector, for each set, onto the weights c for which c·x never changes."""
-        samples = np.nan_to_num(self(self.scatter(scale, 2 * len(self.states) + 4, 1)))
-        samples /= np.maximum(np.abs(samples).max(axis=-1, keepdims=True), 1e-300)
-        _, singular, basis = np.linalg.svd(np.moveaxis(samples, 0, 1), full_matrices=False)
-        null = basis * (singular < 1e-12)[..., None]
-        return np.swapaxes(null, -1, -2) @ null
+    def with_zeros(self, x: np.ndarray, is_small: np.ndarray) -> np.ndarray:
+        """Make small values exactly zero, where those states are then at rest."""
+        for _ in range(len(self.states)):
+            is_moving = is_small & ~self.is_balanced(np.where(is_small, 0, x))
+            if not is_moving.any():
+                break
+            is_small = is_small & ~is_moving
+        return np.where(is_small, 0, x)

@@ -7,43 +7,50 @@ import numpy as np
 import xarray as xr
 
 from episim._ensemble.sweep import Case, Models, Sweep, Values, make_sweep
-from episim._ensemble.validity import check_values
+from episim._ensemble.validity import check_values, warn_of_reflection
 from episim._errors import EpisimError, unknown
 from episim._model import fields
-from episim._theory.disease_free import DiseaseFree
+from episim._theory.disease_free import linearised_at
 from episim._theory.exact import CLOSED_FORM, QUADRATURE, SIMULATION, exact_exponent
 from episim._theory.linear import Linearisation
 from episim._theory.lyapunov import Precision, simulated_exponent
 from episim._theory.results import gather, report_missing
 
-TOL, MAX_STEPS = 1e-3, 10**9
+MAX_STEPS = 10**9
 MAX_SIMULATED_SETS = 100_000
 NO_EXPONENT = "none: "  # starts the `method` of a model that has none
 MEANINGS = {
     "exponent": "growth rate of a rare infection (top Lyapunov exponent)",
     "stderr": "standard error",
     "method": "how the exponent was found",
-    "outbreak": "whether the exponent is positive but nobody is recruited",
+    "outbreak": "whether the exponent is positive but the epidemic uses up what feeds it",
 }
 
 
-def make_precision(tol: float = TOL, max_steps: float = MAX_STEPS, seed: int = 0) -> Precision:
+def make_precision(
+    tol: float | None = None, max_steps: float = MAX_STEPS, seed: int = 0
+) -> Precision:
     """Check the arguments that govern a simulated exponent."""
     budget = fields.whole(max_steps, "max_steps", 10**4, 10**14)
-    return Precision(fields.positive(tol, "tol"), budget, fields.whole(seed, "seed", 0, 2**48))
+    tol = None if tol is None else fields.positive(tol, "tol")
+    return Precision(tol, budget, fields.whole(seed, "seed", 0, 2**48))
 
 
-def case_exponent(case: Case, method: str | None, precision: Precision) -> dict[str, Any]:
-    """Return the variables of `invasion_exponent` for one model."""
+def case_exponent(
+    case: Case, method: str | None, precision: Precision, *, with_outbreak: bool = False
+) -> dict[str, Any]:
+    """Return the variables of `invasion_exponent` for one model; `outbreak` only on request."""
     if method not in (None, "auto", "exact", CLOSED_FORM, QUADRATURE, SIMULATION):
         raise unknown("method", method, ["exact", SIMULATION])
-    linear = Linearisation(DiseaseFree(case))
+    linear = Linearisation(linearised_at(case))
+    warn_of_reflection(case.model, linear.reflections)
     valid = linear.free.valid
     exponent, methods = np.full(case.size, np.nan), np.full(case.size, SIMULATION)
     if method != SIMULATION:
         exponent, methods = exact_exponent(linear)
     table: Any = np.stack([exponent, np.where(np.isnan(exponent), np.nan, 0)], axis=1)
     sets = np.flatnonzero(valid & np.isnan(exponent))
+    may_invade = np.flatnonzero(valid & ~(exponent <= 0))
     if sets.size and method not in (None, "auto", SIMULATION):
         raise EpisimError(
             f"The exponent of {case.model.name} takes simulation. Leave `method` out."
@@ -60,18 +67,16 @@ def case_exponent(case: Case, method: str | None, precision: Precision) -> dict[
             order[sets] = case.size + np.arange(sets.size)
             simulated = np.concatenate([table, simulated])[order]
         table = simulated
-    return {
-        "exponent": table[:, 0],
-        "stderr": table[:, 1],
-        "method": np.where(valid, methods, ""),
-        "outbreak": (table[:, 0] > 0) & linear.free.depletes,
-    }
+    found = {"exponent": table[:, 0], "stderr": table[:, 1], "method": np.where(valid, methods, "")}
+    if with_outbreak:
+        found["outbreak"] = (table[:, 0] > 0) & linear.free.ends_after_outbreak(may_invade)
+    return found
 
 
 def exponent_if_any(case: Case, precision: Precision) -> dict[str, Any]:
     """Return `case_exponent`, or for a model that has none NaN, with the reason in `method`."""
     try:
-        return case_exponent(case, None, precision)
+        return case_exponent(case, None, precision, with_outbreak=True)
     except EpisimError as error:
         missing = np.full(case.size, np.nan)
         return {
@@ -84,8 +89,9 @@ def exponent_if_any(case: Case, precision: Precision) -> dict[str, Any]:
 
 def sweep_exponent(sweep: Sweep, method: str | None, precision: Precision) -> xr.Dataset:
     """Return `invasion_exponent` for a resolved sweep."""
-    parts = [case_exponent(case, method, precision) for case in sweep.cases(need_initial=False)]
-    return gather(sweep, "Invasion exponent", parts, MEANINGS).assign_attrs(precision._asdict())
+    cases = sweep.cases(need_initial=False)
+    parts = [case_exponent(case, method, precision, with_outbreak=True) for case in cases]
+    return gather(sweep, "Invasion exponent", parts, MEANINGS).assign_attrs(precision.attributes)
 
 
 def invasion_exponent(
@@ -95,7 +101,7 @@ def invasion_exponent(
     params: Values = None,
     initial: Values = None,
     method: str | None = None,
-    tol: float = TOL,
+    tol: float | None = None,
     max_steps: float = MAX_STEPS,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -110,8 +116,9 @@ def invasion_exponent(
         As for `simulate`.
     method : {"exact", "simulation"}, optional
         Refuse to simulate, or always simulate. By default the best method is taken for each set.
-    tol : float, default 0.001
-        The standard error that a simulation aims for, per unit of time.
+    tol : float, optional
+        The standard error that a simulation aims for, per unit of time. By default it is 0.2% of
+        the rate at which the infected are gained and lost.
     max_steps : int, default 10**9
         The budget of a simulation for each parameter set, in steps summed over its 64 paths.
     seed : int, default 0
@@ -121,7 +128,7 @@ def invasion_exponent(
     -------
     xarray.Dataset
         `exponent`, `stderr`, `method` and `outbreak` along (model, parameter); lazy if simulated.
-        `outbreak` marks a positive exponent where nobody is recruited, so the disease still ends.
+        `outbreak` marks a positive exponent where the epidemic uses up what feeds it, and ends.
 
     Examples
     --------
@@ -156,16 +163,29 @@ def _crossing(curve: _Curve, low: float, high: float) -> dict[str, np.ndarray]:
     sets = np.flatnonzero(crosses)
     if sets.size:
         last = np.zeros((2, size))
+        # An exponent may be infinite, which the search cannot work with.
+        limit = 1e3 * np.nan_to_num(np.abs([exponent for exponent, _ in ends]), posinf=0).max(
+            axis=0
+        )
+        limit = np.where(limit > 0, limit, 1)
 
         def beyond_noise(x: np.ndarray, which: np.ndarray) -> np.ndarray:
             at_end = [bool((x == end).all()) for end in (low, high)]
             found = np.array(ends[at_end[1]])[:, which] if any(at_end) else curve(x, which)
             last[:, which] = found
-            return np.where(np.abs(found[0]) <= found[1], 0, np.clip(found[0], -1e6, 1e6))
+            return np.where(
+                np.abs(found[0]) <= found[1], 0, np.clip(found[0], -limit[which], limit[which])
+            )
 
         tolerances = {"xrtol": 1e-12, "xatol": 1e-14 * (high - low)}
         root = find_root(beyond_noise, (low, high), args=(sets,), tolerances=tolerances, maxiter=80)
-        value[sets], stderr[sets] = root.x, 0
+        report_missing(
+            ~root.success,
+            f"The search for the critical {curve.name} of {curve.case.model.name} met values at "
+            "which there is no exponent. Narrow the bracket.",
+        )
+        sets = sets[root.success]
+        value[sets], stderr[sets] = root.x[root.success], 0
         if (noisy := sets[last[1, sets] > 0]).size:
             # Points on both sides, well clear of the noise, give the slope at the crossing.
             rise = np.abs(ends[1][0] - ends[0][0])[noisy]
@@ -193,7 +213,7 @@ def critical_value(
     params: Values = None,
     initial: Values = None,
     method: str | None = None,
-    tol: float = TOL,
+    tol: float | None = None,
     max_steps: float = MAX_STEPS,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -237,4 +257,4 @@ def critical_value(
         parts.append(_crossing(_Curve(case, name, method, precision), low, high))
     meanings = MEANINGS | {"value": f"critical value of {name}"}
     result = gather(sweep, "Critical value", parts, meanings)
-    return result.assign_attrs(precision._asdict(), critical_parameter=name)
+    return result.assign_attrs(precision.attributes, critical_parameter=name)

@@ -1,16 +1,20 @@
 """The infected equations, linearised at zero: dy = A·y dt + Σ Bₖ·y dWₖ + ∫ C(z)·y Ñ."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from episim._model.calculus import derivative, terms
+from episim._engine.probing import Departures, Reflection, departures_from_jacobian, reflections
+from episim._model.calculus import derivative, feedback_groups, magnitude
 from episim._model.equations import Vector
 from episim._model.evaluate import evaluate_all
-from episim._model.expression import MARK, ZERO, Expr, call, substitute, total, where
-from episim._theory.disease_free import DiseaseFree, upstream
-from episim._theory.field import environment
+from episim._model.expression import ZERO, Expr, call, substitute, total, where
+from episim._model.proofs import vanishes
+from episim._model.timing import sampled_scope
+from episim._theory.disease_free import DiseaseFree
+from episim._theory.field import as_matrices, spectral_radius
 
 Matrix = dict[tuple[str, str], Expr]
 
@@ -25,11 +29,12 @@ class Linearisation:
         self.drift = self._matrix(equations.drift)
         self.noises = [self._matrix(column) for column in equations.diffusion.values()]
         self.jumps = [(source, self._matrix(source.effect)) for source in equations.jumps]
-        matrices = [self.drift, *self.noises, *(matrix for _, matrix in self.jumps)]
+        self.impulses = [self._matrix(train.effect) for train in equations.impulses]
+        matrices = [self.drift, *self.noises, *(m for _, m in self.jumps), *self.impulses]
         self.links = {key for matrix in matrices for key, e in matrix.items() if e is not ZERO}
         names = {name for matrix in matrices for entry in matrix.values() for name in entry.names}
-        self.drivers = upstream(equations, names, skip=free.infected)
-        self.scope: dict[str, Any] = environment(free.case)[0] | free.state
+        self.drivers = equations.upstream(names, skip=free.infected)
+        self.values: dict[str, Any] = free.case.values | free.state
 
     def _matrix(self, vector: Vector) -> Matrix:
         infected = self.free.infected
@@ -48,12 +53,47 @@ class Linearisation:
 
     def blocks(self) -> list[list[str]]:
         """Group the infected states that feed each other. The fastest group sets the exponent."""
+        return feedback_groups(self.free.infected, self.links)
+
+    @cached_property
+    def scope(self) -> dict[str, Any]:
+        """The disease-free state on the axes (regime, time, set)."""
+        return sampled_scope(self.equations, self.case.values) | self.free.state
+
+    @cached_property
+    def turnover(self) -> np.ndarray:
+        """The typical rate at which the infected are gained and lost: the scale of the exponent."""
         infected = self.free.infected
-        reach = np.array([[a == b or (a, b) in self.links for b in infected] for a in infected])
-        for _ in range(len(infected).bit_length()):
-            reach = reach @ reach
-        groups = dict.fromkeys(tuple(np.flatnonzero(row)) for row in reach & reach.T)
-        return [[infected[k] for k in group] for group in groups]
+        own = [
+            magnitude(self.drift[s, s]) + total(noise[s, s] * noise[s, s] for noise in self.noises)
+            for s in infected
+        ]
+        entries = np.median(evaluate_all([*own, *self.drift.values()], self.scope), axis=2).max(
+            axis=1
+        )
+        matrices = as_matrices(entries[len(own) :], len(own))
+        rates = np.maximum(entries[: len(own)].max(axis=0), spectral_radius(matrices))
+        others = [source.rate * source.law.clock for source in self.equations.jumps]
+        others += [] if self.equations.period is None else [1 / self.equations.period]
+        fallback = evaluate_all(others, self.scope).max(axis=(0, 1, 2), initial=0)
+        return np.where(rates > 0, rates, np.where(fallback > 0, fallback, 1))
+
+    @cached_property
+    def departures(self) -> Departures:
+        """Where the equations do not follow these matrices."""
+        return departures_from_jacobian(self.equations, self.case.values)
+
+    @cached_property
+    def reflections(self) -> list[Reflection]:
+        """The noises that carry a driver through a bound, or an infected state through zero."""
+        equations, infected = self.equations, self.free.infected
+        found = reflections(equations, self.case.values, self.drivers, without=infected)
+        return found + [r for r in reflections(equations, self.case.values, infected) if not r.side]
+
+    def is_reflected(self, states: Iterable[str]) -> np.ndarray:
+        """Mask the sets in which any of `states` is reflected."""
+        masks = [reflection.sets for reflection in self.reflections if reflection.state in states]
+        return np.any([np.zeros(self.case.size, bool), *masks], axis=0)
 
     def growth(self, shares: dict[str, Expr], *, by_rule: bool = False) -> Expr:
         """Return the drift of log Σy by Itô's formula, given each state's share of the sum.
@@ -75,23 +115,23 @@ class Linearisation:
             result += where(call(">", source.rate, 0), mean, 0)
         return result
 
-    def vanishes(self, bodies: Iterable[Expr], scope: dict[str, Any] | None = None) -> np.ndarray:
-        """Mask the sets where each expression is zero, in all seasons, regimes and marks."""
-        scope = (scope or self.scope) | {MARK: np.array([0.173, -0.411, 1.37])[:, None, None, None]}
-        bodies = list(bodies)
-        sizes = [total(call("abs", term) for term in terms(body)) for body in bodies]
-        values, scales = np.split(evaluate_all([*bodies, *sizes], scope), 2)
-        return ~(np.abs(values) > 1e-9 * scales).any(axis=(0, 1, 2, 3))
+    def vanishes(self, bodies: Iterable[Expr], free: Iterable[str] = ()) -> np.ndarray:
+        """Mask the sets where each expression is zero, whatever the values of `free` states."""
+        return vanishes(bodies, self.equations, self.values, free)
 
-    def shakers(self, states: Sequence[str]) -> list[Expr]:
+    def noises_on(self, states: Sequence[str]) -> list[Expr]:
         """Return the noise and the jumps that act on some uninfected states."""
         found = [self.row(c, state) for c in self.equations.diffusion.values() for state in states]
         return found + [
             j.rate * self.row(j.effect, s) for j in self.equations.jumps for s in states
         ]
 
-    def rests(self, states: Sequence[str] | None = None, *, noise: bool = True) -> np.ndarray:
-        """Mask the sets in which `states`, by default the drivers, stay at their equilibrium."""
-        states = self.drivers if states is None else states
-        drifts = [self.row(self.equations.mean_drift, state) for state in states]
-        return self.vanishes([*drifts, *(self.shakers(states) if noise else [])])
+    def drifts_of(self, states: Sequence[str]) -> list[Expr]:
+        """Return the noise-free drift and the impulses of some uninfected states."""
+        vectors = [self.equations.mean_drift, *(train.effect for train in self.equations.impulses)]
+        return [self.row(vector, state) for vector in vectors for state in states]
+
+    def rests(self, *, noise: bool = True) -> np.ndarray:
+        """Mask the sets in which the drivers stay as they are."""
+        noises = self.noises_on(self.drivers) if noise else []
+        return self.vanishes([*self.drifts_of(self.drivers), *noises])

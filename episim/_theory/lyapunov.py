@@ -15,40 +15,56 @@ import numpy as np
 from episim._engine.block import Block, Schedule, tabulate_inputs
 from episim._engine.program import STORED_EXPONENT, local_rates
 from episim._engine.schemes import DEFAULT
-from episim._engine.step_size import forcing_rate, round_down
+from episim._engine.step_size import coupled_noise_rate, round_down
 from episim._ensemble.graph import Recipe
-from episim._errors import warn
+from episim._errors import EpisimError, warn
 from episim._model.calculus import directional
 from episim._model.evaluate import evaluate_all
-from episim._model.expression import REGIME, ZERO, total
+from episim._model.expression import REGIME, ZERO, symbol, total
 from episim._model.formulas import generator_values
+from episim._model.sizes import typical_sizes
+from episim._model.timing import wave_rate
 from episim._theory.field import as_matrices
 from episim._theory.linear import Linearisation
 
 PATHS = 64
 _DEPTH = 2.0**45  # halvings below the stored values; no run climbs out of it
+RELATIVE_TOL = 2e-3  # the default, as a share of the rate at which the infected turn over
 _SETS_PER_TASK = 4
+_MARKS = 16  # readings in each quarter of a run that may oscillate
+_WINDOW = 2**16  # steps whose switches are laid out at once
 
 
 class Precision(NamedTuple):
     """The standard error to reach, the path-steps allowed for each set, and the noise to use."""
 
-    tol: float
+    tol: float | None
     max_steps: int
     seed: int
+
+    @property
+    def attributes(self) -> dict[str, float]:
+        """What a result records of it."""
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
 class _Setting(NamedTuple):
     inputs: np.ndarray
-    start: dict[str, float]
+    values: dict[str, np.ndarray]
+    registers: dict[str, float]
+    start: float
     dt: float
     quarter: int  # steps in a quarter of the shortest run; whole periods under seasons
     bias: float
+    tol: float
+    oscillates: bool  # with no period that the steps divide
 
 
 def _rates(linear: Linearisation) -> np.ndarray:
-    """Return the rates of the drift, the noise and its commutators, for each set."""
-    equations, infected, tiny = linear.equations, linear.free.infected, 2.0**-100
+    """Return the rates of the drift, the noise, its commutators and reflections, for each set."""
+    equations, infected = linear.equations, linear.free.infected
+    sizes = dict(zip(equations.states, typical_sizes(equations, linear.case.values), strict=True))
+    tiny = {state: 2.0**-100 * sizes[state] for state in infected}
     states = [*linear.drivers, *infected]
     rows = [equations.states.index(state) for state in states]
     drift, *columns = (
@@ -57,17 +73,16 @@ def _rates(linear: Linearisation) -> np.ndarray:
     )
     fields = [dict(zip(states, column, strict=True)) for column in columns]
     brackets = [
-        total(directional(g[y], f) - directional(f[y], g) for y in infected) / tiny
+        total((directional(g[y], f) - directional(f[y], g)) / symbol(y) for y in infected)
         for k, f in enumerate(fields)
         for g in fields[:k]
     ]
     roots = [*local_rates(states, drift, columns), total(b * b for b in brackets)]
-    rates = evaluate_all(roots, linear.scope | dict.fromkeys(infected, tiny)).max(axis=(1, 2))
+    roots.append(coupled_noise_rate(equations))
+    rates = evaluate_all(roots, linear.scope | tiny).max(axis=(1, 2))
     rates[0] = np.maximum(rates[0], np.abs(_infected_eigenvalues(linear)).max(axis=(0, 1, 3)))
-    if equations.depends_on_time:
-        some = linear.case.take(slice(None, None, -(-linear.case.size // 32)))
-        scope = some.values | {REGIME: np.arange(equations.regime_count, dtype=float)[:, None]}
-        rates[0] = np.maximum(rates[0], forcing_rate(equations, scope, math.inf))
+    rates[0] = np.max([rates[0], rates[3], wave_rate(equations, linear.case.values)], axis=0)
+    rates[3] = np.where(linear.is_reflected(states), rates[0], 0)
     return rates
 
 
@@ -92,35 +107,56 @@ def _memory(linear: Linearisation, fastest: np.ndarray) -> np.ndarray:
     return 1 / np.minimum(slowest, fastest)
 
 
-def _step_bias(dt: float, drift: float, noise: float, commutators: float) -> float:
+def _step_bias(
+    dt: float, drift: float, noise: float, commutators: float, reflected: float
+) -> float:
     """Estimate the size of the splitting scheme's leading error terms in a growth rate."""
-    return drift * (drift * dt) ** 2 / 24 + noise * (noise * dt) ** 2 / 6 + commutators * dt / 8
+    second_order = drift * (drift * dt) ** 2 / 24 + noise * (noise * dt) ** 2 / 6
+    return second_order + commutators * dt / 8 + reflected * (reflected * dt) / 50
 
 
 def _settings(
-    linear: Linearisation, sets: np.ndarray, recipe: Recipe, tol: float
+    linear: Linearisation, sets: np.ndarray, recipe: Recipe, given_tol: float | None
 ) -> list[_Setting]:
-    case, equations, program = linear.case, linear.equations, recipe.program()
+    case, equations, program, free = linear.case, linear.equations, recipe.program(), linear.free
     inputs = tabulate_inputs(program, case.take(sets).values)
     rates = np.nan_to_num(_rates(linear))
-    fastest = np.maximum(rates[:2].max(axis=0), tol)
+    tols = RELATIVE_TOL * linear.turnover if given_tol is None else np.full(case.size, given_tol)
+    fastest = np.maximum(rates[:2].max(axis=0), RELATIVE_TOL * linear.turnover)
     memory = _memory(linear, fastest)
     seasonal = equations.period if equations.depends_on_time else None
     periods = evaluate_all([seasonal or ZERO], case.values)[0]
+    oscillates = ~free.is_fixed & (free.period != periods)
+    oscillates |= (_infected_eigenvalues(linear).imag != 0).any(axis=(0, 1, 3)) & (
+        not program.columns
+    )
+    sizes = typical_sizes(equations, case.values)
     settings = []
     for column, k in enumerate(sets):
-        dt = round_down(DEFAULT.drift_step[0] / max(rates[0, k], 4 * rates[1, k], tol))
-        while _step_bias(dt, *rates[:, k]) > tol / 5:
+        dt = round_down(DEFAULT.drift_step[0] / max(fastest[k], 4 * rates[1, k]))
+        while _step_bias(dt, *rates[:, k]) > tols[k] / 5:
             dt = round_down(0.99 * dt)
-        cycle = math.ceil(periods[k] / dt) or 1
+        cycle = max(math.ceil(periods[k] / dt), 32) if periods[k] else 1
         dt = periods[k] / cycle or dt
         quarter = cycle * math.ceil(10 * memory[k] / (cycle * dt))
-        start = {REGIME: equations.initial_regime, "scale": _DEPTH}
-        for register, state in zip(program.states, equations.states, strict=True):
-            is_infected = state in equations.infected
-            start[register] = 2.0**STORED_EXPONENT if is_infected else linear.free.state[state][k]
-        bias = _step_bias(dt, *rates[:, k])
-        settings.append(_Setting(inputs[:, [column]], start, dt, quarter, bias))
+        registers = {REGIME: equations.initial_regime, "scale": _DEPTH}
+        largest = max(sizes[i, k] for i in program.infected)
+        for i, (register, state) in enumerate(zip(program.states, equations.states, strict=True)):
+            deep = 2.0**STORED_EXPONENT * sizes[i, k] / largest
+            registers[register] = deep if i in program.infected else free.state[state][k]
+        settings.append(
+            _Setting(
+                inputs=inputs[:, [column]],
+                values=case.take([k]).values,
+                registers=registers,
+                start=free.start[k],
+                dt=dt,
+                quarter=quarter,
+                bias=_step_bias(dt, *rates[:, k]),
+                tol=tols[k],
+                oscillates=oscillates[k],
+            )
+        )
     return settings
 
 
@@ -128,13 +164,24 @@ def _estimate(recipe: Recipe, setting: _Setting, precision: Precision) -> tuple[
     """Double the run until the mean growth over its last three quarters is precise enough."""
     program = recipe.program()
     seeds = np.arange(PATHS, dtype=np.uint64) + np.uint64(PATHS * precision.seed)
-    block = Block(program, setting.inputs, setting.start, seeds)
+    block = Block(program, setting.inputs, setting.registers, seeds, setting.values)
 
     def log_size(step: int) -> np.ndarray:
-        block.advance(Schedule(setting.dt, np.array([step]), np.zeros(1)))
+        stops = range(block.step + _WINDOW, step, _WINDOW) if program.has_pieces else ()
+        for stop in (*stops, step):
+            block.advance(Schedule(setting.dt, np.array([stop]), np.zeros(1), setting.start))
         size = sum(np.abs(block.register(program.states[i])[0]) for i in program.infected)
         with np.errstate(divide="ignore"):
             return np.log(size) - (block.register("scale")[0] - _DEPTH) * math.log(2)
+
+    def swing(first: int, last: int) -> float:
+        """Return how far the mean of the logarithm strays from a straight line between two steps."""
+        shares = np.sort(np.arange(1, _MARKS) * 0.618034 % 1)  # uneven, to keep out of step with it
+        steps = np.rint(first + (last - first) * shares).astype(int)
+        logs = np.array([log_size(step).mean() for step in steps])
+        if not np.isfinite(logs).all() or steps[0] == steps[-1]:
+            return 0.0
+        return np.ptp(logs - np.polyval(np.polyfit(steps, logs, 1), steps))
 
     def mean_and_error(samples: np.ndarray) -> tuple[float, float]:
         return samples.mean(), samples.std(ddof=1) / math.sqrt(PATHS)
@@ -142,6 +189,7 @@ def _estimate(recipe: Recipe, setting: _Setting, precision: Precision) -> tuple[
     quarter = min(setting.quarter, max(precision.max_steps // (4 * PATHS), 1))
     marks = [log_size(quarter), log_size(2 * quarter)]
     while True:
+        unevenness = swing(2 * quarter, 4 * quarter) if setting.oscillates else 0.0
         marks.append(log_size(4 * quarter))
         if not np.isfinite(marks[-1]).all():
             # A jump that ends every infection gives -inf; anything else is a failure.
@@ -151,8 +199,8 @@ def _estimate(recipe: Recipe, setting: _Setting, precision: Precision) -> tuple[
         value, sampling = mean_and_error((early + 2 * late) / 3)
         trend, trend_error = mean_and_error(late - early)
         unsettled = abs(trend) if abs(trend) > 4 * trend_error else 0.0
-        error = math.hypot(sampling, setting.bias, unsettled)
-        if error <= precision.tol or 8 * quarter * PATHS > precision.max_steps:
+        error = math.hypot(sampling, setting.bias, unsettled, unevenness / (3 * span))
+        if error <= setting.tol or 8 * quarter * PATHS > precision.max_steps:
             return value, error
         quarter *= 2
 
@@ -165,9 +213,15 @@ class _Task:
 
     def __call__(self) -> np.ndarray:
         results = np.array([_estimate(self.recipe, one, self.precision) for one in self.settings])
-        if not (results[:, 1] <= self.precision.tol).all():
+        if np.isnan(results).any():
             warn(
-                f"An invasion exponent did not reach tol = {self.precision.tol:g} within "
+                "An invasion exponent is NaN, because paths without infection became infinite. "
+                "Simulate the model, and look for an explosion."
+            )
+        tols = np.array([setting.tol for setting in self.settings])
+        if (results[:, 1] > tols).any():
+            warn(
+                f"An invasion exponent did not reach tol = {tols[results[:, 1] > tols][0]:.3g} within "
                 f"max_steps = {self.precision.max_steps:.3g}; see its stderr. Raise either."
             )
         return results
@@ -175,6 +229,12 @@ class _Task:
 
 def simulated_exponent(linear: Linearisation, sets: np.ndarray, precision: Precision) -> da.Array:
     """Return (exponent, stderr) for each of `sets`, lazily."""
+    if linear.departures.lost_to_rounding[sets].any():
+        raise EpisimError(
+            f"The exponent of {linear.equations.name} cannot be simulated, because a difference "
+            "such as 1 - (1 - p)^I rounds to zero when the infection is rare. Write it without "
+            "the difference, as in -expm1(I*log1p(-p))."
+        )
     recipe = Recipe.of(linear.case, DEFAULT.name)
     settings = _settings(linear, sets, recipe, precision.tol)
     count = _SETS_PER_TASK if len(sets) > 64 else 1

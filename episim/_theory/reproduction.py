@@ -1,129 +1,179 @@
 """The basic reproduction number and its elasticities."""
 
+import dataclasses
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
-from episim._ensemble.sweep import Case, Models, Values, make_sweep
+from episim._engine.probing import departures_from_jacobian
+from episim._ensemble import provenance
+from episim._ensemble.sweep import Case, Models, Sweep, Values, make_sweep
+from episim._ensemble.validity import check_covariates
 from episim._errors import EpisimError
-from episim._model.calculus import derivative, jacobian, terms
+from episim._model import fields
+from episim._model.calculus import jacobian, without_rounding
 from episim._model.equations import Equations
 from episim._model.evaluate import evaluate_all
-from episim._model.expression import ZERO, Expr, call, substitute, total
+from episim._model.expression import REGIME, TIME, ZERO, Expr, call, substitute, symbol
 from episim._model.formulas import constant_scope, over_period, regime_mean
-from episim._theory.disease_free import DiseaseFree
-from episim._theory.field import as_matrices, leading_eigenvalue
+from episim._model.sizes import typical_sizes
+from episim._theory.disease_free import linearised_at
+from episim._theory.field import as_matrices, leading_eigenvalue, rescaled, spectral_radius
 from episim._theory.linear import Linearisation
+from episim._theory.new_infections import new_infections
 from episim._theory.results import gather, report_missing, single
 
-
-def _is_negated(term: Expr) -> bool:
-    return term.op == "neg" or (term.op == "number" and term.value < 0)
-
-
-def _flows(body: Expr, states: frozenset[str]) -> list[Expr]:
-    """Split a drift into flows, also where it is factored as I*(beta*S - gamma)."""
-    found = []
-    for term in terms(body):
-        inner = term.args[0] if term.op == "neg" else term
-        factors = [terms(factor) for factor in inner.args] if inner.op == "*" else []
-        for k, parts in enumerate(factors):
-            if any(_is_negated(p) and not p.uses(states) for p in parts) and any(
-                p.uses(states) for p in parts
-            ):
-                products = (part * inner.args[1 - k] for part in parts)
-                found += [product if inner is term else -product for product in products]
-                break
-        else:
-            found.append(term)
-    return found
+MAX_VALUES = 2_000_000
+_AT = "$at"
+_DECLARE = 'Declare the new infections, as in new_infections={"I": "beta*S*I"}.'
 
 
-def _infection_rates(equations: Equations) -> list[Expr]:
-    """Return the matrix F of new infections, row by row.
-
-    A new infection is a gain that is not linear in the states, and is not another infected
-    state's loss. Failing that, it is a state's gain in proportion to itself.
-    """
-    infected, states = equations.infected, frozenset(equations.states)
-    rows = [equations.states.index(state) for state in infected]
-    if equations.new_infections is not None:
-        return jacobian([equations.new_infections[i] for i in rows], infected)
-    flows = [_flows(equations.mean_drift[i], states) for i in rows]
-    everywhere = {flow for row in flows for flow in row}
-
-    def is_contact(flow: Expr) -> bool:
-        return -flow not in everywhere and any(derivative(flow, x).uses(states) for x in infected)
-
-    def gains(row: list[Expr], source: str) -> Expr:
-        return total(call("max", derivative(flow, source), 0) for flow in row)
-
-    contacts = [[f for f in row if is_contact(f) and not _is_negated(f)] for row in flows]
-    if any(contacts):
-        return [gains(row, source) for row in contacts for source in infected]
-    pairs = zip(infected, flows, strict=True)
-    return [
-        gains(row, source) if source == own else ZERO for own, row in pairs for source in infected
-    ]
+@functools.lru_cache(maxsize=64)
+def _noise_free(equations: Equations, is_held: bool) -> Equations:
+    equations = dataclasses.replace(equations, diffusion={})  # root noise does not bar an R0
+    return equations.held_at(symbol(_AT)) if is_held else equations
 
 
-def reproduction_number(case: Case) -> np.ndarray:
-    """Return the spectral radius of F·V⁻¹ for each set."""
-    case = Case(case.model.replace(diffusion={}), case.values)  # root noise does not bar an R0
-    equations, free = case.equations, DiseaseFree(case)
-    count, absent = len(free.infected), dict.fromkeys(free.infected, ZERO)
-    drift = [equations.mean_drift[equations.states.index(state)] for state in free.infected]
-    entries = [*_infection_rates(equations), *jacobian(drift, free.infected)]
-    entries = [substitute(entry, absent) for entry in entries]
-    if equations.depends_on_time or equations.generator:
-        if count > 1 or not Linearisation(free).rests(noise=False)[free.valid].all():
-            raise EpisimError(
-                f"R0 does not apply to {equations.name}: with seasons or regimes, averaged rates "
-                "give the threshold only for one infected state and a constant disease-free "
-                "state. Use es.invasion_exponent(model.without_noise())."
-            )
-        entries = [regime_mean(equations, over_period(equations, entry)) for entry in entries]
-    values = evaluate_all(entries, constant_scope(equations, case.values | free.state))
-    infections, growth = (as_matrices(half, count) for half in np.split(values, 2))
-    transitions = infections - growth
-    sound = free.valid & (leading_eigenvalue(-transitions) < 0) & (infections >= 0).all(axis=(1, 2))
-    report_missing(
-        ~sound[free.valid],
-        f"R0 of {equations.name} is undefined, because without new infections the infected do "
-        'not decline. Declare the new infections, as in new_infections={"I": "beta*S*I"}.',
+def _long_run_means(
+    linear: Linearisation, infections: list[Expr], growth: list[Expr]
+) -> np.ndarray:
+    """Average the entries of F and of F − V over seasons, regimes and the disease-free course."""
+    equations, free, entries = linear.equations, linear.free, [*infections, *growth]
+    rests = linear.rests(noise=False)
+    has_impulses = ~linear.vanishes(e for matrix in linear.impulses for e in matrix.values())
+    varies = ~rests | has_impulses
+    is_constant = not (varies & free.valid).any() and not any(
+        e.uses([TIME, REGIME]) for e in entries
     )
-    safe = np.where(sound[:, None, None], transitions, np.eye(count))
-    return np.where(sound, leading_eigenvalue(infections @ np.linalg.inv(safe)), np.nan)
+    if len(free.infected) > 1 and not is_constant:
+        raise EpisimError(
+            f"R0 does not apply to {equations.name}: where rates or the disease-free state vary, "
+            "their means give the threshold only for one infected state. Use "
+            "es.invasion_exponent(model.without_noise()), or es.r0(model, at=...) for one time."
+        )
+    report_missing(
+        (varies & np.isnan(free.period))[free.valid],
+        f"R0 does not apply to {equations.name}: its disease-free state neither rests nor repeats. "
+        "Use es.invasion_exponent(model.without_noise()).",
+    )
+    entries = [regime_mean(equations, entry) for entry in entries]
+    averages = [without_rounding(over_period(equations, entry)) for entry in entries]
+    means = evaluate_all(averages, constant_scope(equations, linear.values))
+    means[:, varies] = np.nan
+    sets = np.flatnonzero(varies & free.valid & np.isfinite(free.period))
+    if sets.size:
+        (state,) = free.infected
+        gains = [regime_mean(equations, call("log1p", m[state, state])) for m in linear.impulses]
+        means[:, sets] = free.orbit.take(sets).means(entries, [[ZERO] * len(gains), gains])
+    return means
+
+
+def reproduction_number(case: Case, at: np.ndarray | None = None) -> np.ndarray:
+    """Return the spectral radius of F·V⁻¹ for each set, with the rates held `at` its time if given."""
+    values = case.values if at is None else case.values | {_AT: at}
+    case = Case(case.model, values, _noise_free(case.equations, at is not None))
+    equations, free = case.equations, linearised_at(case)
+    name, infected, absent = equations.name, free.infected, dict.fromkeys(free.infected, ZERO)
+    rates = new_infections(equations)
+    if rates is None:
+        raise EpisimError(f"In {name}, new infections cannot be told from transitions. {_DECLARE}")
+    is_matrix = ~departures_from_jacobian(equations, case.values).not_a_matrix
+    report_missing(
+        ~is_matrix[free.valid],
+        f"{name} has no next-generation matrix, because of a term such as min(E, I). Use "
+        "es.invasion_exponent(model.without_noise()).",
+    )
+    rows = [equations.states.index(state) for state in infected]
+    entries = (
+        [substitute(entry, absent) for entry in jacobian(vector, infected)]
+        for vector in (rates, [equations.mean_drift[i] for i in rows])
+    )
+    means = _long_run_means(Linearisation(free), *entries)
+    sizes = typical_sizes(equations, case.values)[rows].T
+    infections, growth = (rescaled(as_matrices(m, len(rows)), sizes) for m in np.split(means, 2))
+    if equations.new_infections is None:
+        infections = np.maximum(infections, 0)  # a net loss is a transition
+    transitions = infections - growth
+    known = free.valid & is_matrix & ~np.isnan(means).any(axis=0)
+    sound = known & (leading_eigenvalue(-transitions) < 0) & (infections >= 0).all(axis=(1, 2))
+    safe = np.where(sound[:, None, None] & np.isfinite(transitions), transitions, np.eye(len(rows)))
+    number = spectral_radius(infections @ np.linalg.inv(safe))
+    # With an infected state that removes another, the two thresholds can part.
+    sound &= (
+        ((number - 1) * leading_eigenvalue(growth) >= 0)
+        | (np.abs(number - 1) < 1e-9)
+        | (len(rows) == 1)
+    )
+    report_missing(
+        ~sound[known],
+        f"R0 of {name} is undefined, because without new infections the infected do not simply "
+        f"decline. {_DECLARE}",
+    )
+    return np.where(sound, number, np.nan)
+
+
+def _at_times(case: Case, times: np.ndarray) -> np.ndarray:
+    """Return R0 along (set, time)."""
+    check_covariates(case.equations, times.min(), times.max())
+    repeated = case.take(np.repeat(np.arange(case.size), len(times)))
+    return reproduction_number(repeated, np.tile(times, case.size)).reshape(case.size, len(times))
+
+
+def sweep_r0(sweep: Sweep, at: float | Sequence[float] | np.ndarray | None) -> xr.Dataset:
+    """Return `r0` for a resolved sweep."""
+    meanings = {"R0": "basic reproduction number"}
+    if at is None:
+        parts = [{"R0": reproduction_number(case)} for case in sweep.cases(need_initial=False)]
+        return gather(sweep, "R0", parts, meanings)
+    times = np.array(fields.sequence(at if np.iterable(at) else [at], "at", fields.real))
+    fields.whole(
+        len(times) * sweep.size, "the number of times in `at`, over all sets", 1, MAX_VALUES
+    )
+    parts = [{"R0": _at_times(case, times)} for case in sweep.cases(need_initial=False)]
+    time = provenance.coordinate("time", times, "time at which the rates are held")
+    result = gather(sweep, "R0", parts, meanings, ["time"]).assign_coords(time=time)
+    return result if np.iterable(at) else result.isel(time=0)
 
 
 def r0(
-    model: Models, *, example: str | None = None, params: Values = None, initial: Values = None
+    model: Models,
+    *,
+    example: str | None = None,
+    params: Values = None,
+    initial: Values = None,
+    at: float | Sequence[float] | np.ndarray | None = None,
 ) -> xr.DataArray:
     """Return the basic reproduction number of the noise-free equations.
 
     R0 is the spectral radius of F·V⁻¹, where F holds the rates of new infection and V those of
     all other changes of the infected states, at the disease-free state (van den Driessche and
     Watmough, "Reproduction numbers and sub-threshold endemic equilibria for compartmental
-    models of disease transmission"). With seasons or regimes and one infected state it is
-    mean F / mean V; with more it does not apply, and `invasion_exponent` gives the threshold.
+    models of disease transmission"). With one infected state and seasons, regimes, impulses or a
+    disease-free cycle it is mean F / mean V. With more it then does not apply, and
+    `invasion_exponent` gives the threshold.
 
     Parameters
     ----------
     model, example, params, initial
         As for `simulate`.
+    at : float or sequence of float, optional
+        Hold every rate as it is at this time, and leave impulses out.
 
     Returns
     -------
     xarray.DataArray
-        Along (model, parameter).
+        Along (model, parameter), and `time` if `at` is a sequence.
 
     Examples
     --------
     >>> es.r0("sis_gray", params={"beta": [0.005, 0.01]}).values
     array([[2., 4.]])
+    >>> es.r0("sis_gray", params={"beta": "where(t < 30, 0.01, 0.002)"}, at=[0, 30]).values
+    array([[[4. , 0.8]]])
     """
-    sweep = make_sweep(model, example, params, initial)
-    parts = [{"R0": reproduction_number(case)} for case in sweep.cases(need_initial=False)]
-    return single(gather(sweep, "R0", parts, {"R0": "basic reproduction number"}), "R0")
+    return single(sweep_r0(make_sweep(model, example, params, initial), at), "R0")
 
 
 def sensitivity(
