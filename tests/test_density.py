@@ -207,6 +207,18 @@ def test_a_drift_that_oscillates_over_an_unbounded_range():
     assert density(model, [0]) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.parametrize("risk", ["1 - 0.99^x", "1 - exp(x*log(0.99))"])
+@pytest.mark.parametrize("s", [0.1, 1.3])
+def test_a_risk_that_cancels_near_zero_is_not_taken_for_extinction(risk, s):
+    def slope(x):
+        return 2 * (-2 * math.expm1(x * math.log(0.99)) * (100 - x) / x - 1 - s**2) / (s**2 * x)
+
+    model = diffusion(f"2*({risk})*(100 - x) - x", f"{s}*x")
+    low, high = density(model, [30, 40])
+    assert math.log(high / low) == pytest.approx(integral(slope, [30, 40]), abs=1e-7)
+    assert es.stationary_density(model).integrate("x") == pytest.approx(1, abs=3e-3)
+
+
 def test_the_start_chooses_between_ranges_that_the_process_cannot_leave():
     model = diffusion("x*(2 - abs(x))", "x", FREE)
     height = stats.gamma.pdf(1, 3, scale=0.5)

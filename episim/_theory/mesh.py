@@ -49,11 +49,26 @@ def first_mesh(line: Line, body: Expr, values: Columns) -> tuple[np.ndarray, np.
     else:
         breaks = np.empty((len(low), 0))
         mesh = low + (high - low) * np.linspace(0, 1, 65)
-    for sides in _comparands([line.mean, line.variance, body]):
+    pairs = _comparands([line.mean, line.variance, body])
+    for sides in pairs:
         roots = _meetings(sides, mesh, values)
         if roots.size:
             mesh, breaks = joined(mesh, roots), np.hstack([breaks, roots])
-    return mesh, breaks
+    for sides in pairs if line.state else ():
+        mesh[np.abs(mesh) < _cancellation(sides, values, len(mesh))] = np.nan
+    return distinct(mesh), breaks
+
+
+def _cancellation(sides: tuple[Expr, Expr], values: Columns, size: int) -> np.ndarray:
+    """Return the y below which rounding spoils a difference such as 1 − (1 − p)^y, or else 0."""
+    sets, difference = np.arange(size)[:, None], sides[0] - sides[1]
+    bodies = [sides[0], difference, derivative(difference, POSITION)]
+    term, at_zero, slope = evaluate_at(bodies, values, sets, np.zeros((size, 1)))
+    least = np.abs(term / slope) * 2.0**-30
+    is_linear = (
+        np.abs(evaluate_at([difference], values, sets, least)[0] / (slope * least) - 1) < 0.01
+    )
+    return np.where((at_zero == 0) & is_linear, least, 0)
 
 
 def _comparands(bodies: Iterable[Expr]) -> list[tuple[Expr, Expr]]:

@@ -179,6 +179,17 @@ class SpeedMeasure:
         start = np.where(p.rise[k] > 0, p.right[k], p.left[k])
         return self._higher[k] + panels.rise(self._line, self._values, sets, start, y)
 
+    def _power_law(
+        self, sets: np.ndarray, y: np.ndarray, edge: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return r and k such that the mass past y is r^k times that past the mesh's `edge`."""
+        end = (y > edge).astype(int), sets
+        at, decay = self.ends.at[end], self.ends.decay[0][end]
+        origin = np.where(np.isfinite(at), at, 0)
+        return np.maximum((y - origin) / (edge - origin), 0), np.where(
+            np.isfinite(at), decay, -decay
+        )
+
     def density(self, sets: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the density of a state at `y`, each in its entry of `sets`."""
         ends = self.ends
@@ -186,30 +197,29 @@ class SpeedMeasure:
             k, inner = self._locate(sets, y)
             variance = evaluate_at([self._line.variance], self._values, sets, inner)[0]
             density = np.exp(self._potential(sets, k, inner) - np.log(variance))
-            # Past the mesh it is a power of the distance to a bound, or to 0 if there is none.
-            end = (y > inner).astype(int), sets
-            at, decay = ends.at[end], ends.decay[0][end]
-            origin, power = np.where(
-                np.isfinite(at), [at, decay - 1], [np.zeros(len(y)), -decay - 1]
-            )
-            beyond = _product(density, ((y - origin) / (inner - origin)) ** power)
-        density = np.where((y == inner) | (y == at), density, beyond)
+            ratio, power = self._power_law(sets, y, inner)
+            beyond = _product(density, ratio ** (power - 1))
+        density = np.where((y == inner) | (ratio == 0), density, beyond)
         low, high = ends.at[:, sets]
         is_inside = (low < y) & (y < high)
         is_inside |= ((y == ends.at[:, sets]) & ends.reflects[:, sets]).any(axis=0)
         return np.where(self.fault[sets] == Fault.NONE, np.where(is_inside, density, 0), np.nan)
 
     def cdf(self, sets: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the mass below `y`, which is taken to lie within the mesh."""
-        p = self._panels
+        """Return the mass below `y`, each in its entry of `sets`."""
+        p, (lower, upper) = self._panels, self._tails[:, sets]
         with np.errstate(all="ignore"):
-            k, y = self._locate(sets, y)
+            k, inner = self._locate(sets, y)
             mass = self._share * p.mass
             before = self._rows(mass).cumsum(axis=1)[self._is_panel] - mass
-            part = self._integrate(sets, p.left[k], y)
-            higher = self._potential(sets, k, np.where(part.rise > 0, y, p.left[k]))
-            within = np.where(y > p.left[k], np.exp(higher + part.level) * part.mass, 0)
-        return self._tails[0, sets] + before[k] + np.minimum(within, mass[k])
+            part = self._integrate(sets, p.left[k], inner)
+            higher = self._potential(sets, k, np.where(part.rise > 0, inner, p.left[k]))
+            within = np.where(inner > p.left[k], np.exp(higher + part.level) * part.mass, 0)
+            past = _product(
+                np.where(y < inner, lower, upper), np.power(*self._power_law(sets, y, inner))
+            )
+        below = lower + before[k] + np.minimum(within, mass[k])
+        return np.select([y < inner, y > inner], [past, 1 - past], below)
 
     def quantiles(self, levels: list[float]) -> np.ndarray:
         """Return quantiles along (level, set); past the mesh, the bound if there is one."""
