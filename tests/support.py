@@ -24,6 +24,8 @@ REFERENCE = json.loads((DATA / "reference.json").read_text())
 EXAMPLES = [(model, example) for model, examples in REFERENCE.items() for example in examples]
 
 coarse_steps = pytest.mark.filterwarnings("ignore:dt = .* is too coarse")
+many_repairs = pytest.mark.filterwarnings("ignore:Paths of .* were often stopped")
+reflected = pytest.mark.filterwarnings("ignore:In .* does not vanish at")
 failing_paths = pytest.mark.filterwarnings("ignore:Some paths of")
 
 

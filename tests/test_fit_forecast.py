@@ -64,7 +64,8 @@ def test_draws_spread_as_the_standard_errors_say(loss):
 
 
 def test_scenarios_change_parameters_from_their_times_and_share_the_noise(fit):
-    ds = fit.forecast("2020-03-11", seeds=4, draws=2, scenarios=SCENARIOS, save_every=1).compute()
+    run = {"seeds": 4, "draws": 2, "save_every": 1, "dt": 0.1}
+    ds = fit.forecast("2020-03-11", scenarios=SCENARIOS, **run).compute()
     ratio = ds["x"].sel(model="faster") / ds["x"].sel(model="same")
     extra = 2 * (ds["time"].clip(10, 15) - 10) - (ds["time"].clip(15) - 15)
     xr.testing.assert_allclose(ratio, np.exp(-ds["k"] * extra).broadcast_like(ratio), rtol=1e-6)

@@ -118,7 +118,7 @@ def test_pasted_text_and_other_code_pages_are_read():
         ('"-k*x"', "-k*x", "line 4.*in quotes"),
         ('"-k*x"', "“-k*x”", "straight quotes"),
         ("drift.", "drfit.", "m.toml.*Did you mean 'drift'"),
-        ("name =", "format_version = 2\nname =", "format version 2.*Upgrade"),
+        ("name =", "format_version = 3\nname =", "format version 3.*Upgrade"),
     ],
 )
 def test_broken_model_files_name_the_cause(old, new, message):

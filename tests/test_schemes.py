@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import expit, exprel
-from support import FREE, REFERENCE, assert_mean, coarse_steps, failing_paths, final, order
+from support import (
+    FREE,
+    REFERENCE,
+    assert_mean,
+    coarse_steps,
+    failing_paths,
+    final,
+    many_repairs,
+    order,
+)
 
 import episim as es
 from episim._engine.schemes import SCHEMES
@@ -233,6 +242,7 @@ def test_square_root_noise_stops_at_zero_as_often_as_feller_says(scheme, bias):
     assert_mean(late, 0.5 * math.exp(0.9), bias=bias)
 
 
+@many_repairs
 @pytest.mark.parametrize("inflow", [0.02, 0.2])
 def test_square_root_noise_with_an_inflow_leaves_zero_again(inflow):
     model = es.Model("cir", {"x": "a - x"}, diffusion={"W": {"x": "sqrt(x)"}}, initial={"x": 0})
@@ -244,7 +254,8 @@ def test_square_root_noise_with_an_inflow_leaves_zero_again(inflow):
 
 def test_a_state_resting_on_its_bound_does_not_stop_the_others():
     model = es.Model("harvest", {"x": "-1", "y": "-y"}, initial={"x": 0.5, "y": 1})
-    ds = es.simulate(model, seeds=1, times=[2]).compute()
+    with pytest.warns(es.EpisimWarning, match="often stopped"):
+        ds = es.simulate(model, seeds=1, times=[2]).compute()
     assert final(ds, "x") == 0
     assert final(ds, "y") == pytest.approx(math.exp(-2), rel=1e-3)
 

@@ -155,7 +155,9 @@ def test_seasons_with_several_infected_states_give_the_floquet_exponent():
 def test_seasonal_births_are_averaged_with_the_transmission():
     drift = {"S": "1 + sin(t) - S - beta*S*I", "I": "beta*S*I - I"}
     model = es.Model("births", drift, infected=["I"], params={"beta": "1 + sin(t)"}, period="2*pi")
-    assert_estimates(exponent(model), 0.25)  # S = 1 + (sin t - cos t)/2
+    # S = 1 + (sin t - cos t)/2
+    assert exponent(model, method="exact")["exponent"] == pytest.approx(0.25, abs=1e-9)
+    assert_estimates(exponent(model, method="simulation"), 0.25)
 
 
 def test_switched_recruitment_is_averaged_with_the_transmission():

@@ -20,7 +20,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Schedule(NamedTuple):
-    """When to save: `steps` whole steps of length `dt` after `start`, and `fractions` of one more."""
+    """When to save: `steps` steps of length `dt` after `start`, and `fractions` of one more."""
 
     dt: float
     steps: np.ndarray

@@ -57,8 +57,8 @@ def advance(paths: Paths, start: Value, length: Value, increments: list[Value]) 
                 increment.set(w, split)
         _advance_within_piece(paths, now, part.get(), [w.get() for w in drawn], active)
         left.set(left.get() - part.get())
-        for w, used in zip(remaining, drawn, strict=True):
-            w.set(w.get() - used.get())
+        for unused, used in zip(remaining, drawn, strict=True):
+            unused.set(unused.get() - used.get())
         enter_due_pieces(paths, select(left.get() > 0, now + part.get(), start + length))
 
 

@@ -86,7 +86,9 @@ class _Chunks(ArrayBlockwiseDep):
     keeps memory flat.
     """
 
-    def __init__(self, chunks: Any, tables: list[tuple[np.ndarray, Columns]], seeds: Any) -> None:
+    def __init__(
+        self, chunks: Any, tables: Sequence[tuple[np.ndarray, Columns]], seeds: Any
+    ) -> None:
         super().__init__(chunks)
         self.tables, self.seeds = tables, seeds
         self.edges = [[0, *itertools.accumulate(lengths)] for lengths in chunks]

@@ -64,7 +64,8 @@ def simulate(
         A stored setting: parameters, initial state and horizon.
     params, initial : mapping or pandas.DataFrame, optional
         A number fixes a value, a string is an expression in t and other parameters, and a
-        `Covariate` is a table in t. Sequences form a grid, the last varying fastest; a DataFrame gives one set for each row.
+        `Covariate` is a table in t. Sequences form a grid, the last varying fastest; a DataFrame
+        gives one set for each row.
     seeds : int or sequence of int, default 100
         A count n, for the labels 0, ..., n − 1, or the labels themselves, below 2**64.
     t_start : float, optional

@@ -17,7 +17,7 @@ DEFAULT_INTERVALS, FEWEST_INTERVALS = 1000, 100
 
 
 def _multiples(start: float, spacing: float, count: int) -> np.ndarray:
-    """Return start, start + spacing, ... as a person would write them: 0.3, not 0.30000000000000004."""
+    """Return even times as a person would write them: 0.3, not 0.30000000000000004."""
     first, exact = Fraction(repr(start)), Fraction(repr(spacing))
     unit = math.lcm(first.denominator, exact.denominator)
     if (abs(first) + exact * count) * unit < 2**53 and unit < 2**53:
@@ -108,8 +108,8 @@ def check_steps(start: float, horizon: float, dt: float) -> None:
     """Refuse a run that would never end, or whose steps rounding cannot tell apart."""
     if horizon / dt > MAX_STEPS:
         raise EpisimError(
-            f"A run of length {horizon:g} at dt = {dt:g} takes {horizon / dt:.3g} steps, and the limit is "
-            f"{MAX_STEPS:.0e}. Lower t_end, raise dt, or look for a rate that is far too high."
+            f"A run of length {horizon:g} at dt = {dt:g} takes {horizon / dt:.3g} steps, and the "
+            f"limit is {MAX_STEPS:.0e}. Lower t_end, raise dt, or look for a rate that is too high."
         )
     if abs(start) / dt > MAX_STEPS:
         raise EpisimError(

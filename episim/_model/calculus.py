@@ -113,7 +113,7 @@ def feedback_groups(names: Sequence[str], links: Collection[tuple[str, str]]) ->
     reach = np.array([[a == b or (a, b) in links for b in names] for a in names])
     for _ in range(len(names).bit_length()):
         reach = reach @ reach
-    groups = dict.fromkeys(tuple(np.flatnonzero(row)) for row in reach & reach.T)
+    groups = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in reach & reach.T)
     return [[names[k] for k in group] for group in groups]
 
 
@@ -147,7 +147,7 @@ def factors(root: Expr) -> tuple[list[Expr], list[Expr]]:
 
 
 def magnitude(root: Expr) -> Expr:
-    """Return what an expression would be if none of its terms cancelled: the scale of its rounding."""
+    """Return what an expression would be if none of its terms cancelled."""
 
     def is_leaf(node: Expr) -> bool:
         return node.op not in ("+", "-", "neg", "*", "/", "where")

@@ -87,7 +87,7 @@ class Expander:
         if not args:
             return self._factor(node, node)
         first, last = args[0], args[-1]
-        exponent = node.args[-1].value if node.args[-1].op == "number" else None
+        exponent = node.args[-1].value if node.args[-1].op == "number" else 0
         match node.op:
             case "+":
                 return first + last

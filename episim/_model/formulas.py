@@ -50,7 +50,7 @@ class Formulas:
         self.requests: dict[str, Expr] = {}
         bodies = {name: parse(body, criterion=True) for name, body in model.criteria.items()}
         self._names = in_order(
-            {UNDEFINED: _UNDEFINED} | self.equations.definitions | bodies, "criteria"
+            {UNDEFINED: _UNDEFINED, **self.equations.definitions, **bodies}, "criteria"
         )
 
     def expand(self, source: Formula, *, condition: bool = False) -> Expr:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from episim._errors import EpisimError
-from episim._model.calculus import derivative, factors, terms
+from episim._model.calculus import derivative, factors, magnitude, terms
 from episim._model.enclosure import Enclosure, Interval
 from episim._model.expression import (
     BINDERS,
@@ -236,6 +236,21 @@ def _varying_parts(body: Expr, variable: str, states: frozenset[str]) -> Iterato
         yield from _varying_parts(arg, variable, states)
 
 
+class _Variation(NamedTuple):
+    """Bounds along (part, cell)."""
+
+    spread: np.ndarray
+    slope: np.ndarray
+    bend: np.ndarray
+    least_size: np.ndarray
+
+    def is_within(self, share: float, size: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """Mask where a part changes by at most `share` of `size` over `length`."""
+        is_level = self.slope * length <= share * size
+        is_straight = self.bend * length**2 <= share**2 * size
+        return (is_level & is_straight) | (self.spread <= _FLAT * size)
+
+
 class PieceFinder:
     """Finds where some expressions switch, or change quickly, along `variable`.
 
@@ -252,7 +267,10 @@ class PieceFinder:
         smooth = [part for part in smooth if variable in part.names]
         slopes = [derivative(part, variable) for part in smooth]
         bends = [derivative(slope, variable) for slope in slopes]
-        self._values, self._changes = Enclosure(smooth), Enclosure([*smooth, *slopes, *bends])
+        # Where its terms cancel, a part is measured against those.
+        sizes = [call("max", call("abs", part), _FLAT * magnitude(part)) for part in smooth]
+        self._size = Enclosure(sizes)
+        self._variation = Enclosure([*smooth, *slopes, *bends, *sizes])
         self._has_smooth_parts = bool(smooth)
 
         inner_first = nodes(Expr("all", tuple(bodies)))
@@ -308,22 +326,19 @@ class PieceFinder:
             which, at = self._subdivide(pieces.take(piece), table, span, floor)
         return pieces.cut(np.concatenate([piece, piece, piece[which]]), np.concatenate([*span, at]))
 
-    def _is_resolved(
-        self, bounds: Interval, length: np.ndarray, size: np.ndarray, share: float
-    ) -> np.ndarray:
-        """Mask the (part, cell) that change by at most `share` of `size` over `length`."""
-        _, slope, bend = np.split(bounds.greatest_size, 3)
-        spread = np.split(bounds.high - bounds.low, 3)[0]
-        is_gentle = (slope * length <= share * size) & (bend * length**2 <= share**2 * size)
-        return is_gentle | (spread <= _FLAT * size)
+    def _vary(self, pieces: Pieces, table: np.ndarray, span: Interval) -> _Variation:
+        bounds = self._variation(_scope(pieces, table) | {self._variable: span})
+        _, slope, bend, _ = np.split(bounds.greatest_size, 4)
+        spread = np.split(bounds.high - bounds.low, 4)[0]
+        return _Variation(spread, slope, bend, np.split(bounds.low, 4)[3])
 
     def _sizes(self, pieces: Pieces, table: np.ndarray, at: np.ndarray) -> np.ndarray:
-        return np.abs(self._values(_scope(pieces, table) | {self._variable: at}).low)
+        return self._size(_scope(pieces, table) | {self._variable: at}).low
 
     def _coarse_steps(
         self, pieces: Pieces, table: np.ndarray, origin: float, step: np.ndarray
     ) -> tuple[np.ndarray, Interval, np.ndarray]:
-        """Return the steps that need cutting: their piece, their ends, and each part's size nearby."""
+        """Return the steps to cut: their piece, their ends, and each part's size nearby."""
         ends = (pieces.left - origin) / step, (pieces.right - origin) / step
         cells, single = _Cells.covering(*ends, least=1), []
         while len(cells.piece):
@@ -332,10 +347,8 @@ class PieceFinder:
                 np.maximum(origin + cells.left * length, here.left),
                 np.minimum(origin + (cells.left + cells.width) * length, here.right),
             )
-            bounds = self._changes(_scope(here, table) | {self._variable: span})
-            least = np.split(bounds.least_size, 3)[0]
-            length = np.minimum(length, span.high - span.low)
-            is_open = ~self._is_resolved(bounds, length, least, _CHANGE_IN_STEP).all(axis=0)
+            found, length = self._vary(here, table, span), np.minimum(length, span.high - span.low)
+            is_open = ~found.is_within(_CHANGE_IN_STEP, found.least_size, length).all(axis=0)
             is_step = is_open & (cells.width == 1) & (length > 0)
             single.append((cells.piece[is_step], span.low[is_step], span.high[is_step]))
             cells = cells.halved(is_open & (cells.width > 1), *ends)
@@ -347,8 +360,8 @@ class PieceFinder:
         around = self._sizes(here, table, np.clip(middle + offsets, here.left, here.right))
         floor = np.nan_to_num(around, posinf=0).min(axis=1).max(axis=1)
         size = np.maximum(self._sizes(here, table, middle), floor)
-        bounds = self._changes(_scope(here, table) | {self._variable: Interval(left, right)})
-        fine = self._is_resolved(bounds, right - left, size, _CHANGE_IN_STEP) | ~np.isfinite(size)
+        found = self._vary(here, table, Interval(left, right))
+        fine = found.is_within(_CHANGE_IN_STEP, size, right - left) | ~np.isfinite(size)
         coarse = ~fine.all(axis=0)
         return piece[coarse], Interval(left[coarse], right[coarse]), floor[:, coarse]
 
@@ -364,14 +377,13 @@ class PieceFinder:
             step, left, right = np.tile(step, 2), np.append(left, middle), np.append(middle, right)
             check_count(len(step))
             here, length = pieces.take(step), right - left
-            bounds = self._changes(_scope(here, table) | {self._variable: Interval(left, right)})
+            found = self._vary(here, table, Interval(left, right))
             size = np.maximum(self._sizes(here, table, (left + right) / 2), floor[:, step])
-            least = np.nan_to_num(np.split(bounds.least_size, 3)[0] * length, posinf=0)
+            least = np.nan_to_num(found.least_size * length, posinf=0)
             sums = [np.bincount(step, part, floor.shape[1]) for part in least]
             integral = np.maximum(integral, sums)
-            spread = np.split(bounds.high - bounds.low, 3)[0]
-            fine = self._is_resolved(bounds, length, size, _CHANGE_IN_PART) | ~np.isfinite(size)
-            fine |= spread * length <= np.maximum(_NEGLIGIBLE * integral[:, step], 1e-280)
+            fine = found.is_within(_CHANGE_IN_PART, size, length) | ~np.isfinite(size)
+            fine |= found.spread * length <= np.maximum(_NEGLIGIBLE * integral[:, step], 1e-280)
             is_open = ~fine.all(axis=0) & (length > 8 * SLACK * np.abs(left))
             step, left, right = step[is_open], left[is_open], right[is_open]
             if not len(step):

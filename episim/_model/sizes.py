@@ -18,7 +18,7 @@ Columns = Mapping[str, np.ndarray]
 def peak_magnitudes(
     bodies: Iterable[Expr], equations: Equations, scope: Mapping[str, Any]
 ) -> np.ndarray:
-    """Bound |body| over all regimes and times from the start; failing that, take it at the start."""
+    """Bound |body| over all regimes and later times, or failing that take it at the start."""
     bodies = list(bodies)
     at_start = {**scope, TIME: equations.start, REGIME: float(equations.initial_regime)}
     values = np.abs(evaluate_all(bodies, at_start))

@@ -1,4 +1,4 @@
-"""When a model's coefficients switch and its impulses fall: one answer for paths, theory and fits."""
+"""When a model's coefficients switch and its impulses fall, for paths, theory and fits alike."""
 
 import functools
 from collections.abc import Mapping
@@ -30,7 +30,7 @@ class Timetable(NamedTuple):
     row_of_set: np.ndarray
 
     def positions(self, most: int = MAX_PIECES) -> np.ndarray:
-        """Return the index of each set's first pieces, as (piece, set). Short rows repeat their last."""
+        """Index each set's first pieces, along (piece, set). Short rows repeat their last."""
         first, counts = self.pieces.first[self.row_of_set], np.bincount(self.pieces.row)
         return first + np.minimum(
             np.arange(min(counts.max(), most))[:, None], counts[self.row_of_set] - 1

@@ -9,9 +9,9 @@ from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Models, Values, make_sweep
 from episim._errors import EpisimError, warn
 from episim._model.evaluate import evaluate_all
-from episim._model.expression import REGIME, TIME, ZERO, Expr, substitute, symbol, total
+from episim._model.expression import REGIME, TIME, ZERO, Expr, substitute, total
 from episim._theory.boundaries import Fault
-from episim._theory.line import Line, Y, batches, chart, line_of_state
+from episim._theory.line import Line, Y, batches, line_of_state
 from episim._theory.results import gather, single
 from episim._theory.speed_measure import ACCURACY, SpeedMeasure
 
@@ -54,8 +54,8 @@ def _line(case: Case) -> Line:
             "Simulate it and use ds.epi.stationary_histogram()."
         )
     (state,) = equations.states
-    mapping = chart(symbol(state), equations.lower[0], equations.upper[0], case.values)
-    return line_of_state(state, mapping, equations.drift[0], noises)
+    bounds = equations.lower[0], equations.upper[0]
+    return line_of_state(state, bounds, equations.drift[0], noises)
 
 
 def _measures(case: Case, body: Expr | None = None) -> Iterator[SpeedMeasure]:

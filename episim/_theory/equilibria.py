@@ -30,7 +30,7 @@ _MEANINGS = {
 
 
 def _counters(equations: Equations) -> list[str]:
-    """Return the uninfected states that only add something up, and act on no other kind of state."""
+    """Return the uninfected states that only add something up, and act on nothing else."""
     acting = dict(zip(equations.states, equations.mean_drift, strict=True))
     while idle := [
         state
@@ -42,7 +42,7 @@ def _counters(equations: Equations) -> list[str]:
 
 
 class _Search:
-    """Newton's method for the states of `field`, with conserved totals held as they are at `start`."""
+    """Newton's method for the states of `field`, with totals held as they are at `start`."""
 
     def __init__(self, case: Case, field: Field, start: np.ndarray, sizes: np.ndarray) -> None:
         self.field, self.start, self.sizes = field, np.nan_to_num(start), sizes
@@ -87,7 +87,7 @@ class _Search:
         return np.where((is_isolated & holds.all(axis=-1))[..., None], x, np.nan)
 
     def growth_rate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the leading eigenvalue with the totals held, and whether it is clearly negative."""
+        """Return the leading eigenvalue with the totals held, and whether it is negative."""
         slope = self.field.slope(points)
         fastest = spectral_radius(slope)
         # Directions that change a total are neutral; pushing them far left hides them.
@@ -111,7 +111,7 @@ def _distinct(points: np.ndarray, sizes: np.ndarray, is_infected: np.ndarray) ->
 def _counter_values(
     case: Case, states: list[str], counters: list[str], points: np.ndarray
 ) -> np.ndarray:
-    """Return what the counters come to: infinite if they go on, else what conserved totals leave."""
+    """Return what counters come to: infinite if they go on, else what the totals leave."""
     count, field = len(states), Field(case, [*states, *counters])
     start = np.stack([case.values[state] for state in field.states], axis=-1)
     x = np.concatenate(

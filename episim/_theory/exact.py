@@ -17,13 +17,12 @@ from episim._model.expression import (
     call,
     nodes,
     substitute,
-    symbol,
     total,
 )
 from episim._model.formulas import constant_scope, over_period, regime_mean
 from episim._model.sizes import typical_sizes
 from episim._theory.field import as_matrices, leading_eigenvalue, rescaled, solve_each
-from episim._theory.line import Line, Y, chart, line_of_state, stationary_mean
+from episim._theory.line import Line, Y, line_of_state, stationary_mean
 from episim._theory.linear import Linearisation, Matrix
 
 CLOSED_FORM, QUADRATURE, SIMULATION = "closed form", "quadrature", "simulation"
@@ -117,7 +116,7 @@ class _Block:
             s for s in self.states if self.equations.lower[self.equations.states.index(s)] is ZERO
         ]
         entries = [m[a, b] for m in matrices for a in bounded for b in self.states if a != b]
-        return ~(evaluate_all(entries, self.linear.scope) < 0).any(axis=(0, 1, 2))
+        return evaluate_all(entries, self.linear.scope).min(axis=(0, 1, 2), initial=0) == 0
 
     def _follows_orbit(self) -> np.ndarray:
         """Mask the sets whose drivers keep to a known periodic course."""
@@ -125,7 +124,7 @@ class _Block:
         is_quiet = linear.rests() | linear.vanishes(
             linear.noises_on(self.drivers), free=self.drivers
         )
-        return is_quiet & np.isfinite(linear.free.period)
+        return is_quiet & np.isfinite(linear.free.period) & self._rule_holds()
 
     def _with_noisy_drivers(self) -> Iterator[Method]:
         linear, equations = self.linear, self.equations
@@ -151,7 +150,11 @@ class _Block:
             columns = zip(equations.diffusion.values(), linear.noises, strict=True)
             shared = (linear.row(c, state) * m[self.states[0], self.states[0]] for c, m in columns)
             alone &= ~linear.is_reflected([state]) | linear.vanishes(shared, free=[state])
-            yield QUADRATURE, alone, functools.partial(self._over_driver, state)
+            yield (
+                QUADRATURE,
+                alone & self._rule_holds(),
+                functools.partial(self._over_driver, state),
+            )
 
     def _moves_drivers(self, effect: Sequence[Expr]) -> bool:
         return any(self.linear.row(tuple(effect), state) is not ZERO for state in self.drivers)
@@ -172,10 +175,17 @@ class _Block:
         return self.linear.free.orbit.take(sets).means([mean], [means])[0]
 
     def _growth_for_solver(self) -> Expr:
-        """Return the growth rate, with the fixed rule for integrals that would change at each step."""
+        """Return the growth rate, with the fixed rule for integrals that change along the way."""
         integrals = [node for node in nodes(self.growth) if node.op == "integral"]
         changing = _varies(integrals, [TIME, *self.drivers])
         return self.linear.growth({self.states[0]: ONE}, by_rule=changing)
+
+    def _rule_holds(self) -> np.ndarray:
+        """Mask the sets in which that rule agrees with adaptive quadrature, at some times."""
+        linear = self.linear
+        scope = linear.scope | {TIME: linear.scope[TIME][:: -(-len(linear.scope[TIME]) // 8)]}
+        gap = evaluate_all([self._growth_for_solver() - self.growth], scope)
+        return np.abs(gap).max(axis=(0, 1, 2)) <= 1e-8 * linear.turnover
 
     def _along_orbit(self, sets: np.ndarray) -> np.ndarray:
         return self._mean_along_orbit(self._growth_for_solver(), self._impulse_gains(), sets)
@@ -234,12 +244,11 @@ class _Block:
         """Average the growth rate over the stationary law of the one driver that is noisy."""
         linear, equations, values = self.linear, self.equations, self._take(sets)
         i = equations.states.index(state)
-        mapping = chart(symbol(state), equations.lower[i], equations.upper[i], values)
+        bounds = equations.lower[i], equations.upper[i]
         noises = [linear.row(column, state) for column in equations.diffusion.values()]
         jumps = [(source, linear.row(source.effect, state)) for source in equations.jumps]
-        line = line_of_state(state, mapping, linear.row(equations.drift, state), noises, jumps)
-        growth = linear.growth({self.states[0]: ONE}, by_rule=True)
-        return stationary_mean(line, substitute(growth, {state: mapping.state}), values)
+        line = line_of_state(state, bounds, linear.row(equations.drift, state), noises, jumps)
+        return stationary_mean(line, substitute(self._growth_for_solver(), {state: Y}), values)
 
     def _scalar_part(self, sets: np.ndarray) -> np.ndarray:
         first = self.states[0]

@@ -117,7 +117,7 @@ def invasion_exponent(
     method : {"exact", "simulation"}, optional
         Refuse to simulate, or always simulate. By default the best method is taken for each set.
     tol : float, optional
-        The standard error that a simulation aims for, per unit of time. By default it is 0.2% of
+        The standard error that a simulation aims for, per unit of time. By default it is 0.1% of
         the rate at which the infected are gained and lost.
     max_steps : int, default 10**9
         The budget of a simulation for each parameter set, in steps summed over its 64 paths.

@@ -1,7 +1,6 @@
 """Means under the stationary law of a Markov process on the line."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,27 +11,15 @@ from episim._theory.process import Columns, Line, Y, take
 from episim._theory.speed_measure import SpeedMeasure
 
 
-class Chart(NamedTuple):
-    """A state in terms of the position on the line, and its bounds."""
-
-    state: Expr
-    bounds: tuple[Expr, Expr]
-
-
-def chart(x: Expr, low: Expr, high: Expr, values: Columns) -> Chart:
-    """Take the state itself as the position. Each set's mesh adapts to its bounds and units."""
-    return Chart(Y, (low, high))
-
-
 def line_of_state(
     name: str,
-    mapping: Chart,
+    bounds: tuple[Expr, Expr],
     drift: Expr,
     noises: Sequence[Expr],
     jumps: Sequence[tuple[JumpSource, Expr]] = (),
 ) -> Line:
     """Write one state's own equation as a process on the line."""
-    at = {name: mapping.state}
+    at = {name: Y}
     mean, sizes = substitute(drift, at), []
     for source, effect in jumps:
         if effect is not ZERO:
@@ -41,7 +28,7 @@ def line_of_state(
                 mean += source.rate * source.measure.integrate_by_rule(size)
             sizes.append((source, size))
     variance = substitute(total(noise * noise for noise in noises), at)
-    return Line(mean, variance, sizes, mapping.bounds, name)
+    return Line(mean, variance, sizes, bounds, name)
 
 
 def batches(sets: np.ndarray) -> list[np.ndarray]:

@@ -29,7 +29,7 @@ from episim._theory.linear import Linearisation
 
 PATHS = 64
 _DEPTH = 2.0**45  # halvings below the stored values; no run climbs out of it
-RELATIVE_TOL = 2e-3  # the default, as a share of the rate at which the infected turn over
+RELATIVE_TOL = 1e-3  # the default, as a share of the rate at which the infected turn over
 _SETS_PER_TASK = 4
 _MARKS = 16  # readings in each quarter of a run that may oscillate
 _WINDOW = 2**16  # steps whose switches are laid out at once
@@ -175,7 +175,7 @@ def _estimate(recipe: Recipe, setting: _Setting, precision: Precision) -> tuple[
             return np.log(size) - (block.register("scale")[0] - _DEPTH) * math.log(2)
 
     def swing(first: int, last: int) -> float:
-        """Return how far the mean of the logarithm strays from a straight line between two steps."""
+        """Return how far the mean logarithm strays from a straight line between two steps."""
         shares = np.sort(np.arange(1, _MARKS) * 0.618034 % 1)  # uneven, to keep out of step with it
         steps = np.rint(first + (last - first) * shares).astype(int)
         logs = np.array([log_size(step).mean() for step in steps])
@@ -219,9 +219,10 @@ class _Task:
                 "Simulate the model, and look for an explosion."
             )
         tols = np.array([setting.tol for setting in self.settings])
-        if (results[:, 1] > tols).any():
+        missed = tols[results[:, 1] > tols]
+        if missed.size:
             warn(
-                f"An invasion exponent did not reach tol = {tols[results[:, 1] > tols][0]:.3g} within "
+                f"An invasion exponent did not reach tol = {missed[0]:.3g} within "
                 f"max_steps = {self.precision.max_steps:.3g}; see its stderr. Raise either."
             )
         return results

@@ -48,14 +48,14 @@ def _divides(part: Factors, whole: Factors) -> bool:
 
 
 def _is_share_of(flow: _Flow, other: _Flow) -> bool:
-    """Tell whether one flow is the other, or a multiple of it. Bare numbers match only each other."""
+    """Tell whether one flow is a multiple of the other. Bare numbers match only each other."""
     alike = bool(other.rate) or not flow.rate
     return flow.mass == other.mass and alike and _divides(other.rate, flow.rate)
 
 
 @functools.lru_cache(maxsize=4096)
 def _is_negative(factor: Expr) -> bool:
-    """Tell a factor, such as expm1(-a*I), that is never above zero while its names are not below."""
+    """Tell a factor, such as expm1(-a*I), that is at most zero for positive names."""
     return bool(Enclosure([factor])(dict.fromkeys(factor.names, Interval(0, np.inf))).high[0] <= 0)
 
 

@@ -113,7 +113,7 @@ class Orbit(NamedTuple):
         return np.where(failed[:, None], np.nan, x)
 
     def means(self, bodies: Sequence[Expr], gains: Sequence[Sequence[Expr]]) -> np.ndarray:
-        """Return the long-run mean of each body, with its `gains` at each impulse spread over time."""
+        """Return each body's long-run mean, with its `gains` at impulses spread over time."""
         equations = self.case.equations
         at_point = constant_scope(equations, self.case.values) | dict(
             zip(self.states, self.point.T, strict=True)
@@ -129,7 +129,7 @@ class Orbit(NamedTuple):
     def floquet_exponent(
         self, drift: Sequence[Expr], impulses: Sequence[Sequence[Expr]]
     ) -> np.ndarray:
-        """Return the growth rate of dy/dt = A·y, where impulse k adds Cₖ·y. Matrices go row by row."""
+        """Return the growth rate of dy/dt = A·y, where impulse k adds Cₖ·y; all row by row."""
         from scipy.linalg import matrix_balance
 
         equations, size, count = self.case.equations, len(self.period), round(len(drift) ** 0.5)

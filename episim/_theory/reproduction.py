@@ -71,7 +71,7 @@ def _long_run_means(
 
 
 def reproduction_number(case: Case, at: np.ndarray | None = None) -> np.ndarray:
-    """Return the spectral radius of F·V⁻¹ for each set, with the rates held `at` its time if given."""
+    """Return the spectral radius of F·V⁻¹ for each set, with any rates held `at` its time."""
     values = case.values if at is None else case.values | {_AT: at}
     case = Case(case.model, values, _noise_free(case.equations, at is not None))
     equations, free = case.equations, linearised_at(case)

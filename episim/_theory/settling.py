@@ -17,6 +17,8 @@ from episim._theory.field import (
     spectral_radius,
 )
 
+Slope = Callable[[float, np.ndarray], np.ndarray]
+
 BATCH = 512  # parameter sets that one solver follows together
 
 _EXPLICIT_STEPS, _MOST_STEPS = 200, 6000
@@ -34,7 +36,7 @@ class Course(NamedTuple):
 
 
 def follow(
-    slope: Callable[[float, np.ndarray], np.ndarray],
+    slope: Slope,
     start: np.ndarray,
     least: np.ndarray,
     tolerance: float,
@@ -140,6 +142,16 @@ def _least_sizes(field: Field, peak: np.ndarray) -> np.ndarray:
     return peak * np.where(multiplies, 1e-30, 1e-6)
 
 
+def _slope_over(duration: np.ndarray, field: Field, peak: np.ndarray) -> Slope:
+    def slope(s: float, x: np.ndarray) -> np.ndarray:
+        # Slowing down far above the sizes so far changes no orbit, and tames an explosion.
+        slowing = 1 + (np.abs(x) / peak).max(axis=-1, keepdims=True) ** 2 * 1e-12
+        drift = np.nan_to_num(field(np.clip(x, field.lower, field.upper)), posinf=0, neginf=0)
+        return drift * duration[:, None] / slowing
+
+    return slope
+
+
 def _settle_by_flow(field: Field, start: np.ndarray, tolerance: float) -> Outcome:
     x, peak = start.copy(), np.maximum(field.sizes, np.abs(start))
     rests, is_bounded = (field(x) == 0).all(axis=-1), np.ones(len(x), bool)
@@ -151,14 +163,7 @@ def _settle_by_flow(field: Field, start: np.ndarray, tolerance: float) -> Outcom
             return Outcome(x, peak, rests, is_bounded)
         some = field.take(sets)
 
-        def slope(
-            s: float, y: np.ndarray, some: Field = some, sets: np.ndarray = sets
-        ) -> np.ndarray:
-            # Slowing down far above the sizes so far changes no orbit, and tames an explosion.
-            slowing = 1 + (np.abs(y) / peak[sets]).max(axis=-1, keepdims=True) ** 2 * 1e-12
-            drift = np.nan_to_num(some(np.clip(y, some.lower, some.upper)), posinf=0, neginf=0)
-            return drift * duration[sets, None] / slowing
-
+        slope = _slope_over(duration[sets], some, peak[sets])
         course = follow(slope, x[sets], _least_sizes(some, peak[sets]), tolerance, steps_left)
         x[sets], peak[sets] = course.end, np.maximum(peak[sets], course.peak)
         margin = 1e-6 * peak[sets]
