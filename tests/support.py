@@ -29,11 +29,13 @@ reflected = pytest.mark.filterwarnings("ignore:In .* does not vanish at")
 failing_paths = pytest.mark.filterwarnings("ignore:Some paths of")
 
 
-def assert_mean(samples, expected, *, bias=0.0):
-    """The sample mean is within four standard errors, plus a relative `bias`, of `expected`."""
+def assert_mean(samples, expected, *, bias=0.0, slack=0.0):
+    """The sample mean is within four standard errors, a relative `bias` and a `slack`."""
     samples = np.asarray(samples, float).ravel()
     error = samples.std(ddof=1) / math.sqrt(samples.size)
-    assert samples.mean() == pytest.approx(expected, rel=0, abs=4 * error + bias * abs(expected))
+    assert samples.mean() == pytest.approx(
+        expected, rel=0, abs=4 * error + bias * abs(expected) + slack
+    )
 
 
 def final(ds, name):

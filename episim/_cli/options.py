@@ -9,6 +9,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,6 +17,7 @@ import click
 from episim._errors import EpisimError
 
 if TYPE_CHECKING:
+    from episim._model.covariate import Covariate
     from episim._model.model import Model
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -30,8 +32,16 @@ def _together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+covariate_option = click.option(
+    "--covariate",
+    "covariates",
+    metavar="NAME=FILE[:previous]",
+    multiple=True,
+    help="Read a parameter from a table of times and values, joined by straight lines or held.",
+)
 setting_options = _together(
     click.option("--example", metavar="NAME", help="Start from a stored setting."),
+    covariate_option,
     click.option(
         "--set",
         "settings",
@@ -96,9 +106,9 @@ def parse_values(text: str, name: str) -> Any:
 
 
 def read_settings(
-    sources: Sequence[str], settings: Iterable[str]
+    sources: Sequence[str], settings: Iterable[str], covariates: Iterable[str] = ()
 ) -> tuple[list[Model], dict[str, Any]]:
-    """Load the models, and sort `--set` into the `params` and `initial` arguments."""
+    """Load the models, and sort `--set` and `--covariate` into `params` and `initial`."""
     from episim._ensemble.sweep import as_model
 
     models = [as_model(source) for source in sources]
@@ -108,7 +118,39 @@ def read_settings(
         "--set", settings, "beta=0.6, beta=0.6,0.9 or beta=0.6:1.4:5"
     ).items():
         groups["initial" if name in states else "params"][name] = parse_values(text, name)
+    for name, text in parse_pairs("--covariate", covariates, "pop=census.csv").items():
+        if name in groups["params"]:
+            raise EpisimError(f"{name} has both --set and --covariate. Give one of them.")
+        groups["params"][name] = _read_covariate(name, text)
     return models, groups
+
+
+def _split_covariate(text: str) -> tuple[Path, Any]:
+    path, _, between = text.rpartition(":")
+    return (Path(path), between) if between in ("linear", "previous") else (Path(text), "linear")
+
+
+def covariate_files(covariates: Iterable[str]) -> list[Path]:
+    """Return the files that `--covariate` flags read."""
+    return [_split_covariate(text.partition("=")[2].strip())[0] for text in covariates]
+
+
+def _read_covariate(name: str, text: str) -> Covariate:
+    from episim._fitting.cases import read_cases
+    from episim._model.covariate import Covariate
+
+    path, between = _split_covariate(text)
+    table = read_cases(path)
+    columns = [str(column) for column in table.data_vars]
+    if name not in columns and len(columns) > 1:
+        raise EpisimError(
+            f"{path} has the columns {', '.join(columns)}. Name the one to use {name}, or keep "
+            "only that one."
+        )
+    if table["time"].dtype.kind == "M":
+        raise EpisimError(f"{path} has dates. Give its times as numbers, in the model's time.")
+    series = table[name if name in columns else columns[0]].dropna("time")
+    return Covariate(series, between=between)
 
 
 @contextlib.contextmanager

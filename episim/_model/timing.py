@@ -19,6 +19,7 @@ Columns = Mapping[str, np.ndarray]
 
 MOST_SAMPLED_SETS = 256  # a larger sweep is sampled at even times only
 _SAMPLE_STEPS = 256
+EVEN_SAMPLES = _SAMPLE_STEPS + 1  # at most so many even times come first
 _MOST_SAMPLES = 2**20  # over all sets
 
 

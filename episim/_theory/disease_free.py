@@ -157,12 +157,8 @@ class DiseaseFree:
         self.period[sets[is_lost]], self.is_fixed[sets] = np.nan, False
 
     def _find_cycles(self) -> None:
-        known: dict[bytes, tuple[np.ndarray, float]] = {}
         for k in np.flatnonzero(self.valid & ~self.is_fixed):
-            key = self._point[k].tobytes()
-            if key not in known:
-                known[key] = find_cycle(self.field.take([k]), self._point[k], self._sizes[k])
-            self._point[k], period = known[key]
+            self._point[k], period = find_cycle(self.field.take([k]), tuple(self._point[k]))
             # A cycle of its own and a season seldom share a period.
             self.period[k] = np.nan if self.case.equations.depends_on_time else period
 

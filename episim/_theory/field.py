@@ -119,6 +119,19 @@ class Field:
         used = frozenset().union(*(row.names for row in self.rows)).difference(states)
         self.constants = {name: values[name] for name in sorted(used)}
 
+    @property
+    def table(self) -> np.ndarray:
+        """All the numbers that the field holds, with one row for each set."""
+        return np.column_stack([self.sizes, self.lower, self.upper, *self.constants.values()])
+
+    # Equal fields share their solutions: a search over one parameter seldom changes the field.
+    def __hash__(self) -> int:
+        return hash((self._drift, self.table.tobytes()))
+
+    def __eq__(self, other: object) -> bool:
+        is_alike = isinstance(other, Field) and other._drift is self._drift
+        return is_alike and np.array_equal(self.table, other.table)  # type: ignore[attr-defined]
+
     def take(self, sets: Any) -> "Field":
         """Select some parameter sets."""
         some = copy.copy(self)

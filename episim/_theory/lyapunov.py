@@ -19,17 +19,18 @@ from episim._engine.step_size import coupled_noise_rate, round_down
 from episim._ensemble.graph import Recipe
 from episim._errors import EpisimError, warn
 from episim._model.calculus import directional
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import REGIME, ZERO, symbol, total
-from episim._model.formulas import generator_values
+from episim._model.evaluate import evaluate, evaluate_all
+from episim._model.expression import REGIME, ZERO, call, symbol, total
+from episim._model.formulas import constant_scope, generator_values, over_period, regime_mean
 from episim._model.sizes import typical_sizes
-from episim._model.timing import wave_rate
+from episim._model.timing import EVEN_SAMPLES, wave_rate
 from episim._theory.field import as_matrices
 from episim._theory.linear import Linearisation
 
 PATHS = 64
 _DEPTH = 2.0**45  # halvings below the stored values; no run climbs out of it
 RELATIVE_TOL = 1e-3  # the default, as a share of the rate at which the infected turn over
+_PULSE_BIAS = 1.5e-3  # the relative error of a rate at the longest stretch that the scheme takes
 _SETS_PER_TASK = 4
 _MARKS = 16  # readings in each quarter of a run that may oscillate
 _WINDOW = 2**16  # steps whose switches are laid out at once
@@ -54,14 +55,18 @@ class _Setting(NamedTuple):
     registers: dict[str, float]
     start: float
     dt: float
-    quarter: int  # steps in a quarter of the shortest run; whole periods under seasons
+    cycle: int  # steps in a period
+    quarter: int  # steps in a quarter of the shortest run that forgets its start
     bias: float
     tol: float
     oscillates: bool  # with no period that the steps divide
 
 
-def _rates(linear: Linearisation) -> np.ndarray:
-    """Return the rates of the drift, the noise, its commutators and reflections, for each set."""
+def _rates(linear: Linearisation) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rates of the drift, the noise, its commutators and reflections, for each set.
+
+    The second result is the mean, over a period, of what short pulses add to those.
+    """
     equations, infected = linear.equations, linear.free.infected
     sizes = dict(zip(equations.states, typical_sizes(equations, linear.case.values), strict=True))
     tiny = {state: 2.0**-100 * sizes[state] for state in infected}
@@ -79,11 +84,19 @@ def _rates(linear: Linearisation) -> np.ndarray:
     ]
     roots = [*local_rates(states, drift, columns), total(b * b for b in brackets)]
     roots.append(coupled_noise_rate(equations))
-    rates = evaluate_all(roots, linear.scope | tiny).max(axis=(1, 2))
-    rates[0] = np.maximum(rates[0], np.abs(_infected_eigenvalues(linear)).max(axis=(0, 1, 3)))
+    in_time = evaluate_all(roots, linear.scope | tiny).max(axis=1)
+    in_time[0] = np.maximum(in_time[0], np.abs(_infected_eigenvalues(linear)).max(axis=(0, 3)))
+    # The scheme subdivides its steps within a short pulse, so those need not set the step.
+    usual = np.quantile(in_time[:, :EVEN_SAMPLES], 0.9, axis=1)
+    rates = np.minimum(in_time.max(axis=1), 4 * usual.max(axis=0))
     rates[0] = np.max([rates[0], rates[3], wave_rate(equations, linear.case.values)], axis=0)
     rates[3] = np.where(linear.is_reflected(states), rates[0], 0)
-    return rates
+    in_pulses = np.zeros(linear.case.size)
+    if (in_time.max(axis=1) > rates)[:2].any():
+        excess = call("max", roots[0] + roots[1] - symbol("$usual"), 0)
+        scope = constant_scope(equations, linear.values | tiny | {"$usual": rates[0]})
+        in_pulses = evaluate(regime_mean(equations, over_period(equations, excess)), scope)
+    return np.nan_to_num(rates), np.nan_to_num(in_pulses) + np.zeros(linear.case.size)
 
 
 def _infected_eigenvalues(linear: Linearisation) -> np.ndarray:
@@ -120,7 +133,7 @@ def _settings(
 ) -> list[_Setting]:
     case, equations, program, free = linear.case, linear.equations, recipe.program(), linear.free
     inputs = tabulate_inputs(program, case.take(sets).values)
-    rates = np.nan_to_num(_rates(linear))
+    rates, in_pulses = _rates(linear)
     tols = RELATIVE_TOL * linear.turnover if given_tol is None else np.full(case.size, given_tol)
     fastest = np.maximum(rates[:2].max(axis=0), RELATIVE_TOL * linear.turnover)
     memory = _memory(linear, fastest)
@@ -151,9 +164,10 @@ def _settings(
                 registers=registers,
                 start=free.start[k],
                 dt=dt,
+                cycle=cycle,
                 quarter=quarter,
-                bias=_step_bias(dt, *rates[:, k]),
-                tol=tols[k],
+                bias=_step_bias(dt, *rates[:, k]) + _PULSE_BIAS * in_pulses[k],
+                tol=given_tol or max(tols[k], 2 * _PULSE_BIAS * in_pulses[k]),
                 oscillates=oscillates[k],
             )
         )
@@ -186,7 +200,8 @@ def _estimate(recipe: Recipe, setting: _Setting, precision: Precision) -> tuple[
     def mean_and_error(samples: np.ndarray) -> tuple[float, float]:
         return samples.mean(), samples.std(ddof=1) / math.sqrt(PATHS)
 
-    quarter = min(setting.quarter, max(precision.max_steps // (4 * PATHS), 1))
+    affordable = setting.cycle * max(precision.max_steps // (4 * PATHS * setting.cycle), 1)
+    quarter = min(setting.quarter, affordable)
     marks = [log_size(quarter), log_size(2 * quarter)]
     while True:
         unevenness = swing(2 * quarter, 4 * quarter) if setting.oscillates else 0.0
@@ -199,6 +214,7 @@ def _estimate(recipe: Recipe, setting: _Setting, precision: Precision) -> tuple[
         value, sampling = mean_and_error((early + 2 * late) / 3)
         trend, trend_error = mean_and_error(late - early)
         unsettled = abs(trend) if abs(trend) > 4 * trend_error else 0.0
+        unevenness += quarter < setting.quarter  # the start may still show, by about one e-fold
         error = math.hypot(sampling, setting.bias, unsettled, unevenness / (3 * span))
         if error <= setting.tol or 8 * quarter * PATHS > precision.max_steps:
             return value, error

@@ -1,5 +1,6 @@
 """Where a noise-free system ends up: at rest, on a cycle, or nowhere."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -120,13 +121,10 @@ def settle(field: Field, start: np.ndarray, tolerance: float = 1e-10) -> Outcome
             outcome.state[rests] = np.clip(x, field.lower, field.upper)[rests]
             pending = np.flatnonzero(~rests)
         if pending.size:
-            table = np.column_stack(
-                [start, field.sizes, field.lower, field.upper, *field.constants.values()]
-            )
-            _, position = distinct_rows(table[pending])
+            _, position = distinct_rows(np.column_stack([start, field.table])[pending])
             distinct = pending[np.unique(position, return_index=True)[1]]
             batches = np.array_split(distinct, -(-len(distinct) // BATCH))
-            parts = [_settle_by_flow(field.take(sets), start[sets], tolerance) for sets in batches]
+            parts = [_settle_by_flow(field.take(sets), start[sets].tobytes(), tolerance) for sets in batches]
             for whole, found in zip(outcome, zip(*parts, strict=True), strict=True):
                 whole[pending] = np.concatenate(found)[position]
     return outcome
@@ -152,7 +150,9 @@ def _slope_over(duration: np.ndarray, field: Field, peak: np.ndarray) -> Slope:
     return slope
 
 
-def _settle_by_flow(field: Field, start: np.ndarray, tolerance: float) -> Outcome:
+@functools.lru_cache(maxsize=32)
+def _settle_by_flow(field: Field, packed_start: bytes, tolerance: float) -> Outcome:
+    start = np.frombuffer(packed_start).reshape(field.sizes.shape)
     x, peak = start.copy(), np.maximum(field.sizes, np.abs(start))
     rests, is_bounded = (field(x) == 0).all(axis=-1), np.ones(len(x), bool)
     duration = np.nan_to_num(4 / spectral_radius(field.slope(x)), nan=1, posinf=1)
@@ -181,9 +181,12 @@ def _settle_by_flow(field: Field, start: np.ndarray, tolerance: float) -> Outcom
     return Outcome(x, peak, rests, rests)  # the others still drift, after all that time
 
 
-def find_cycle(field: Field, x: np.ndarray, peak: np.ndarray) -> tuple[np.ndarray, float]:
+@functools.lru_cache(maxsize=1024)
+def find_cycle(field: Field, point: tuple[float, ...]) -> tuple[np.ndarray, float]:
     """Return a point of the cycle that one set has reached, and its period; NaN if it has none."""
     from scipy.integrate import solve_ivp
+
+    x, peak = np.array(point), np.maximum(np.abs(point), field.sizes[0])
 
     def slope(time: float, y: np.ndarray) -> np.ndarray:
         return field(np.clip(y[None], field.lower, field.upper))[0]
