@@ -23,6 +23,7 @@ nav:
   - Getting started: index.md
   - Guide:
       - models.md
+      - time.md
   - time.md
       - diagnostics.md
       - thresholds.md
