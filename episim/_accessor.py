@@ -65,7 +65,7 @@ class Accessor(SweepAccessor[xr.Dataset]):
     """Diagnostics of a simulation. They are lazy when it is, and leave failed paths out.
 
     `variable` is a state, a list of states to add up, or "population"; by default it is the
-    infected total. The window runs from `burn_in`, by default half the horizon, to the end.
+    infected total. The window runs from `burn_in`, by default halfway, to the end.
     """
 
     def persistence_in_mean(
@@ -78,7 +78,7 @@ class Accessor(SweepAccessor[xr.Dataset]):
         variable : str or list of str, optional
             By default the infected total.
         burn_in : float, optional
-            The start of the window; by default half the horizon.
+            The start of the window; by default halfway through the run.
 
         Returns
         -------
@@ -136,7 +136,7 @@ class Accessor(SweepAccessor[xr.Dataset]):
         log : bool, default False
             Space the bins evenly in log x. The density is still per unit of x.
         burn_in : float, optional
-            The start of the window; by default half the horizon.
+            The start of the window; by default halfway through the run.
         at : float, optional
             One saved time, in place of the window.
 
@@ -171,7 +171,7 @@ class Accessor(SweepAccessor[xr.Dataset]):
         threshold : float, optional
             By default a millionth of the initial infected total.
         burn_in : float, optional
-            The start b of the growth rate's window; by default half the horizon.
+            The start b of the growth rate's window; by default halfway through the run.
 
         Returns
         -------
@@ -223,24 +223,23 @@ class Accessor(SweepAccessor[xr.Dataset]):
         variable : str or list of str, optional
             By default the infected total.
         burn_in : float, optional
-            The start of the window; by default half the horizon.
+            The start of the window; by default halfway through the run.
 
         Returns
         -------
         xarray.Dataset
             `value`, `half_step_value`, `change`, `stderr`, `z` and `moved` along `diagnostic`.
-            `moved` is set past three standard errors plus 0.1%.
+            `moved` is set past three standard errors plus 0.1%, and also where the paths cannot
+            show that the step is fine: one seed of a random model, or paths that fail.
 
         Examples
         --------
         >>> bool(es.simulate("sis_gray").epi.step_check()["moved"].any())
         False
         """
-        from episim._diagnostics.step_check import compare_steps
-        from episim._ensemble.simulate import rerun
+        from episim._diagnostics.step_check import step_check
 
-        finer = rerun(self._result, refine=2)
-        return compare_steps(self._result, finer, variable, burn_in=burn_in)
+        return step_check(self._result, variable, burn_in=burn_in)
 
     def rerun(self) -> xr.Dataset:
         """Simulate this result again from its own record, lazily and to the same bits.
@@ -251,7 +250,7 @@ class Accessor(SweepAccessor[xr.Dataset]):
         >>> ds.epi.rerun().identical(ds)
         True
         """
-        from episim._ensemble.simulate import rerun
+        from episim._ensemble.rerun import rerun
 
         return rerun(self._result)
 
@@ -298,9 +297,9 @@ class Accessor(SweepAccessor[xr.Dataset]):
         >>> es.simulate("sis_levy", params={"beta": 2}).epi.models["sis_levy"].params["beta"]
         2.0
         """
-        from episim._ensemble.provenance import read_models
+        from episim._ensemble.runs import models_by_name
 
-        return {model.name: model for model in read_models(self._result)}
+        return models_by_name(self._result)
 
     @property
     def plot(self) -> Plots:

@@ -80,14 +80,6 @@ def test_published_bounds_appear_only_where_a_sound_theorem_applies(ds):
     assert summed.values.item() == pytest.approx(0.3337282569 + 0.249983713)
 
 
-def test_joined_runs_are_not_judged_by_the_record_of_the_first():
-    runs = [es.simulate("sis_levy", params={"beta": beta}, t_end=5) for beta in (1.3, 2)]
-    joined = xr.concat(runs, "parameter")
-    assert joined.epi.persistence_in_mean()["lower_bound"].isnull().all()
-    with pytest.raises(es.EpisimError, match="one sweep"):
-        joined.epi.verdict()
-
-
 def test_the_population_leaves_out_auxiliary_states():
     ds = es.simulate("sir_delay", seeds=3, t_end=5).compute()
     expected = ds.assign(people=ds["S"] + ds["I"]).epi.running_mean("people")

@@ -142,7 +142,7 @@ def test_a_reader_without_episim_learns_how_the_file_was_made(ds):
     with netCDF4.Dataset("run.nc") as file:
         assert (file.Conventions, file.episim_format_version, file.scheme) == (
             "CF-1.11",
-            1,
+            2,
             "splitting",
         )
         assert json.loads(file.episim_models)[1]["drift"]["R"] == "gamma*I - mu1*R"
@@ -171,8 +171,8 @@ def test_a_format_1_file_opens_whole():
 
 @pytest.mark.parametrize("method", ["persistence_in_mean", "verdict", "rerun"])
 def test_a_newer_format_is_refused(ds, method):
-    with pytest.raises(es.EpisimError, match=r"format version 2.*Upgrade episim"):
-        getattr(ds.assign_attrs(episim_format_version=2).epi, method)()
+    with pytest.raises(es.EpisimError, match=r"format version 3.*Upgrade episim"):
+        getattr(ds.assign_attrs(episim_format_version=3).epi, method)()
 
 
 def test_equations_in_a_file_are_parsed_and_never_run(ds):

@@ -16,20 +16,21 @@ def _thresholds(models: Any, tol: float, **arguments: Any) -> Any:
 
     from episim._diagnostics.verdict import theory_verdict
     from episim._ensemble.sweep import make_sweep
-    from episim._theory.invasion import NO_EXPONENT, make_precision
+    from episim._theory.invasion import MEANINGS, NO_EXPONENT, make_precision
     from episim._theory.reproduction import reproduction_number
+    from episim._theory.results import gather
 
     sweep = make_sweep(models, **arguments)
     cases = sweep.cases(need_initial=False)
-    result = theory_verdict(sweep, make_precision(tol))
-    if all(method.startswith(NO_EXPONENT) for method in result["method"].values.flat):
-        raise EpisimError(result["method"].values.flat[0].removeprefix(NO_EXPONENT))
-    numbers = np.full(result["exponent"].shape, np.nan)
-    for row, case in zip(numbers, cases, strict=True):
+    parts = [theory_verdict(case, make_precision(tol)) for case in cases]
+    if all(method.startswith(NO_EXPONENT) for part in parts for method in part["method"]):
+        raise EpisimError(parts[0]["method"][0].removeprefix(NO_EXPONENT))
+    for part, case in zip(parts, cases, strict=True):
+        del part["is_random"]
+        part["R0"] = np.full(case.size, np.nan)
         with contextlib.suppress(EpisimError):  # R0 does not apply to every model with a threshold
-            row[:] = reproduction_number(case)
-    described = {"long_name": "basic reproduction number"}
-    return result.drop_vars("is_random").assign(R0=(("model", "parameter"), numbers, described))
+            part["R0"][:] = reproduction_number(case)
+    return gather(sweep, "Verdict", parts, MEANINGS | {"R0": "basic reproduction number"})
 
 
 @click.command()

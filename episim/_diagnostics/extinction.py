@@ -3,32 +3,40 @@
 import numpy as np
 import xarray as xr
 
-from episim._diagnostics import paths
-from episim._ensemble import provenance
+from episim._diagnostics import edits, paths
+from episim._ensemble.runs import Cells
+from episim._ensemble.sweep import Case
 from episim._errors import EpisimError
 from episim._model import fields
-from episim._theory.results import gather
 
 RELATIVE_THRESHOLD = 1e-6
 _NORMAL_QUANTILE = 1.959963984540054
 
 
-def log_infected(ds: xr.Dataset) -> xr.DataArray:
-    """Return the paths of `log_infected`, or say why there are none."""
-    if "log_infected" not in ds:
-        raise EpisimError("This needs `log_infected`. Give the model infected=[...], and keep it.")
-    return paths.series(ds, "log_infected")
+def _initial_total(case: Case) -> dict[str, np.ndarray]:
+    return {"total": sum((case.values[k] for k in case.model.infected), np.zeros(case.size))}
 
 
 def default_threshold(ds: xr.Dataset) -> xr.DataArray:
-    """Return a millionth of the infected total at t = 0, whether or not that time was saved."""
-    sweep, lay_out = provenance.read_sweep(ds)
-    totals = [
-        sum((case.values[state] for state in case.model.infected), np.zeros(case.size))
-        for case in sweep.cases(checked=False)
-    ]
-    parts = [{"threshold": RELATIVE_THRESHOLD * infected} for infected in totals]
-    return lay_out(gather(sweep, "Threshold", parts, {}))["threshold"]
+    """Return a millionth of the initial infected total, whether or not the start was saved."""
+    return RELATIVE_THRESHOLD * Cells(ds).map(_initial_total)["total"]
+
+
+def _unless_moved(values: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    if moved.any():
+        raise EpisimError(
+            "The paths do not start at the recorded initial values, as after rescaling, so the "
+            "default threshold does not fit them. Use the result as simulated, or call "
+            "extinction(threshold=...)."
+        )
+    return values
+
+
+def if_threshold_fits(ds: xr.Dataset, found: xr.DataArray, logs: xr.DataArray) -> xr.DataArray:
+    """Return what was `found` with the default threshold. It fails for rescaled paths."""
+    cells = Cells(ds)
+    moved = edits.differs_at_start(ds, cells, logs, cells.map(_initial_total)["total"], log=True)
+    return paths.elementwise(_unless_moved, found, moved, kind=float)
 
 
 def _growth_rate(logs: np.ndarray, time: np.ndarray, first: int) -> np.ndarray:
@@ -51,22 +59,28 @@ def _wilson(share: xr.DataArray, count: xr.DataArray) -> tuple[xr.DataArray, xr.
     return low.where(share != 0, 0), high.where(share != 1, 1)
 
 
-def extinction(
-    ds: xr.Dataset, *, threshold: float | None = None, burn_in: float | None = None
-) -> xr.Dataset:
-    """Measure how fast the infection grows, and when it falls below a threshold for good."""
-    logs, first = log_infected(ds), paths.window_start(ds, burn_in)
+def per_path(
+    ds: xr.Dataset, threshold: float | None, first: int
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return each path's growth rate from the index `first` on, and its time of extinction."""
+    logs = edits.log_infected(ds)
     if threshold is None:
         level = default_threshold(ds)
     elif (level := xr.DataArray(fields.real(threshold, "threshold"))) < 0:
         raise EpisimError(f"The threshold is {threshold}. Give a prevalence of 0 or more.")
-    growth = paths.along_time(_growth_rate, logs, first=first).where(paths.finished(ds))
+    growth = paths.where_whole(ds, paths.along_time(_growth_rate, logs, first=first), logs)
+    when = paths.along_time(_extinction_time, logs, level).where(growth.notnull())
+    return growth, if_threshold_fits(ds, when, logs) if threshold is None else when
+
+
+def _extinction(ds: xr.Dataset, threshold: float | None, burn_in: float | None) -> xr.Dataset:
+    first = paths.window_start(ds, burn_in)
+    growth, when = per_path(ds, threshold, first)
     mean_growth, growth_stderr, _ = paths.over_seeds(growth)
     counted = growth.notnull()
-    when = paths.along_time(_extinction_time, logs, level).where(counted)
     probability, _, count = paths.over_seeds(when.notnull().where(counted))
     low, high = _wilson(probability, count)
-    ended = (when <= paths.time_like(logs)).sum("seed").assign_coords(time=ds["time"])
+    ended = (when <= paths.time_like(ds["log_infected"])).sum("seed")
     variables = {
         "growth_rate": (growth, "slope of log_infected across the window, along one path"),
         "mean_growth_rate": (mean_growth, "mean over seeds of the growth rate"),
@@ -79,4 +93,11 @@ def extinction(
         "seeds_used": (count, "number of paths that did not fail"),
     }
     given = {} if threshold is None else {"threshold": float(threshold)}
-    return paths.as_result(ds, "Extinction", variables, burn_in=float(ds["time"][first]), **given)
+    return paths.described(variables, burn_in=float(ds["time"][first]), **given)
+
+
+def extinction(
+    ds: xr.Dataset, *, threshold: float | None = None, burn_in: float | None = None
+) -> xr.Dataset:
+    """Measure how fast the infection grows, and when it falls below a threshold for good."""
+    return paths.diagnose(ds, "Extinction", _extinction, threshold, burn_in)

@@ -9,9 +9,9 @@ import xarray as xr
 
 from episim._diagnostics import paths, sketch
 from episim._diagnostics.paths import Variable
+from episim._ensemble import pieces
 from episim._errors import EpisimError
 from episim._model import fields
-from episim._theory.results import as_leaves
 
 MAX_BINS = 10_000
 _CELLS_PER_BIN = 32
@@ -122,18 +122,42 @@ def _edges(layout: np.ndarray, bins: int, log: bool) -> np.ndarray:
 
 def _apply(function: Callable[..., Any], *arrays: xr.DataArray, size: int, **keywords: Any) -> Any:
     """Map arrays along `row` to one of length `size`."""
-    core = [[f"row{k}"] if "row" in array.dims else [] for k, array in enumerate(arrays)]
-    renamed = [a.rename(row=dims[0]) if dims else a for a, dims in zip(arrays, core, strict=True)]
+    core = [[f"_row{k}"] if "_row" in array.dims else [] for k, array in enumerate(arrays)]
+    renamed = [a.rename(_row=dims[0]) if dims else a for a, dims in zip(arrays, core, strict=True)]
     return xr.apply_ufunc(
         function,
         *renamed,
         kwargs=keywords,
         input_core_dims=core,
-        output_core_dims=[["row"]],
+        output_core_dims=[["_row"]],
         dask="parallelized",
         output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"row": size}},
+        dask_gufunc_kwargs={"output_sizes": {"_row": size}},
     )
+
+
+def _rows(
+    ds: xr.Dataset, variable: Variable, burn_in: Any, at: Any, how: dict[str, Any]
+) -> xr.Dataset:
+    """Count the window of one piece into a row for each cell."""
+    values = _window(ds, paths.series(ds, variable), burn_in, at)
+    time = values["time"].values
+    # Uneven times weigh by their spacing; rounding leaves even ones with exact counts.
+    weights = (np.gradient(time) / np.diff(time).mean()).round(6) if len(time) > 1 else np.ones(1)
+    kept = xr.DataArray(paths.finished(ds)).broadcast_like(values.isel(time=0, drop=True))
+    rows = xr.apply_ufunc(
+        _count_rows,
+        values,
+        kept,
+        paths.time_like(values, weights),
+        kwargs=how,
+        dask="allowed",
+        input_core_dims=[["seed", "time"], ["seed"], ["time"]],
+        output_core_dims=[["_row"]],
+        keep_attrs=False,
+    )
+    window = {"burn_in" if at is None else "at": float(time[0])}
+    return xr.Dataset({"_rows": rows.variable}, attrs={"variable": values.name, **window})
 
 
 def stationary_histogram(
@@ -147,13 +171,9 @@ def stationary_histogram(
     at: float | None = None,
 ) -> xr.Dataset:
     """Pool seeds and the window's times into one density for each model and parameter set."""
-    values = _window(ds, paths.series(ds, variable), burn_in, at)
-    fixed, time = _fixed_edges(bins, range, log), values["time"].values
+    fixed = _fixed_edges(bins, range, log)
     count = int(bins) if fixed is None else len(fixed) - 1  # type: ignore[arg-type]
     cells = count * _CELLS_PER_BIN
-    # Uneven times weigh by their spacing; rounding leaves even ones with exact counts.
-    weights = (np.gradient(time) / np.diff(time).mean()).round(6) if len(time) > 1 else np.ones(1)
-    kept = xr.DataArray(paths.finished(ds)).broadcast_like(values.isel(time=0, drop=True))
     how: dict[str, Any] = {
         "count": functools.partial(sketch.make, cells=cells),
         "merge": sketch.merge,
@@ -164,20 +184,11 @@ def stationary_histogram(
         "width": sketch.HEADER + 2 * (cells if fixed is None else count),
         "log": log and fixed is None,
     }
-    rows = xr.apply_ufunc(
-        _count_rows,
-        values,
-        kept,
-        paths.time_like(values, weights),
-        kwargs=how,
-        dask="allowed",
-        input_core_dims=[["seed", "time"], ["seed"], ["time"]],
-        output_core_dims=[["row"]],
-        keep_attrs=False,
-    )
+    counted = pieces.map_pieces(ds, lambda piece: _rows(piece, variable, burn_in, at, how))
+    rows = counted["_rows"]
 
     if fixed is None:
-        extremes = (rows.isel(row=0).min(), rows.isel(row=1).max())
+        extremes = (rows.isel(_row=0).min(), rows.isel(_row=1).max())
         layout = _apply(sketch.layout, *extremes, size=3, cells=cells, bins=count)
         rows = _apply(_regroup, rows, layout, size=sketch.HEADER + 2 * count, bins=count)
         edges = _apply(_edges, layout, size=count + 1, bins=count, log=log).data
@@ -187,14 +198,14 @@ def stationary_histogram(
     center = left**0.5 * right**0.5 if log else (left + right) / 2
 
     early, late = (
-        rows.isel(row=slice(start, start + count)).rename(row="bin")
+        rows.isel(_row=slice(start, start + count)).rename(_row="bin")
         for start in (sketch.HEADER, sketch.HEADER + count)
     )
-    wholes = [rows.isel(row=k) for k in (3, 4)]
+    wholes = [rows.isel(_row=k) for k in (3, 4)]
     first, second, whole = (w.where(w > 0) for w in (*wholes, wholes[0] + wholes[1]))
     gap = early / first - late / second
     distance = (abs(gap).sum("bin", skipna=False) + abs(gap.sum("bin", skipna=False))) / 2
-    name = values.name
+    name = counted.attrs.get("variable", variable or "infected total")
     variables = {
         "density": (
             (early + late) / whole / xr.DataArray(right - left, dims="bin"),
@@ -206,8 +217,7 @@ def stationary_histogram(
         ),
         "drift": (distance, "total variation distance between the halves of the window"),
     }
-    window = {"burn_in": float(time[0])} if at is None else {"at": float(time[0])}
     places = {"left": left, "center": center, "right": right}
     coords = {k: ("bin", v, {"long_name": f"{k} of the bin of {name}"}) for k, v in places.items()}
-    result = paths.as_result(ds, "Stationary histogram", variables, variable=name, **window)
-    return as_leaves(result.assign_coords(coords))
+    found = paths.described(variables, **counted.attrs | {"variable": name})
+    return paths.as_result(ds, "Stationary histogram", found, coords)

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from episim._diagnostics import paths
-from episim._diagnostics.extinction import default_threshold, log_infected
+from episim._diagnostics.edits import log_infected
+from episim._diagnostics.extinction import default_threshold, if_threshold_fits
 from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
 
 FEWEST_SEEDS, FEWEST_TIMES = 8, 9
@@ -101,15 +102,15 @@ def _judge(features: np.ndarray, threshold: float, is_random: bool) -> Reason:
 def judge(ds: xr.Dataset, is_random: xr.DataArray) -> xr.DataArray:
     """Return the `Reason` for each model and parameter set."""
     logs = log_infected(ds)
-    paths.window_start(ds, None, least=1)
-    features = paths.along_time(_features, logs, new={"feature": _FEATURES})
-    features = features.where(paths.finished(ds))
+    paths.check_times(ds)
+    features = paths.along_time(_features, logs, new={"_feature": _FEATURES})
+    features = if_threshold_fits(ds, paths.where_whole(ds, features, logs), logs)
     return xr.apply_ufunc(
         _judge,
         paths.rechunked(features, {"seed": -1}) if features.chunks else features,
         default_threshold(ds),
         is_random,
-        input_core_dims=[["seed", "feature"], [], []],
+        input_core_dims=[["seed", "_feature"], [], []],
         vectorize=True,
         dask="parallelized",
         output_dtypes=[int],

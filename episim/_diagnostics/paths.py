@@ -1,4 +1,8 @@
-"""What the diagnostics share: the variable, the time window, and statistics over seeds."""
+"""What the diagnostics share: the variable, the time window, and statistics over seeds.
+
+All but `diagnose` and `as_result` take one piece of a result. Working dimensions start with an
+underscore, which the name of a parameter cannot.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from episim._ensemble import provenance
+from episim._ensemble import pieces, provenance, runs
 from episim._ensemble.selection import dimension_order
 from episim._errors import EpisimError, unknown
 from episim._model import fields
@@ -14,6 +18,7 @@ from episim._model.model import Model
 from episim._theory.results import as_leaves
 
 Variable = str | Sequence[str] | None
+Described = Mapping[str, tuple[xr.DataArray, str]]  # arrays with their long names
 POPULATION = "population"
 
 
@@ -28,12 +33,12 @@ def summed_states(model: Model, variable: Variable) -> tuple[str, ...]:
 
 def series(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
     """Return the paths of a variable or a sum of them, always with a `seed` dimension."""
-    provenance.check_format(ds)
     available = [str(name) for name, array in ds.items() if "time" in array.coords]
     if isinstance(variable, str) and variable in available:
         values, label = ds[variable], variable
     else:
-        members = [summed_states(model, variable) for model in provenance.read_models(ds)]
+        codes, held = runs.read_runs(ds)
+        members = [summed_states(run.model, variable) for run in held]
         names = list(dict.fromkeys(name for group in members for name in group))
         if not names:
             raise EpisimError(
@@ -41,10 +46,12 @@ def series(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
             )
         for name in (name for name in names if name not in available):
             raise unknown("variable", name, [*available, POPULATION])
-        parts = [ds[name] for name in names]
+        parts = [provenance.without_record(ds[name]) for name in names]
         if len(set(members)) > 1:
-            empty = xr.DataArray([0 if group else np.nan for group in members], dims="model")
-            counts = [xr.DataArray([n in group for group in members], dims="model") for n in names]
+            empty = codes.copy(data=np.array([0 if g else np.nan for g in members])[codes.values])
+            counts = [
+                codes.copy(data=np.array([n in g for g in members])[codes.values]) for n in names
+            ]
             parts = [part.where(mask, empty) for part, mask in zip(parts, counts, strict=True)]
         values = sum(parts[1:], parts[0])
         label = " + ".join(names) if len(set(members)) == 1 else variable or "infected total"  # type: ignore[assignment]
@@ -52,29 +59,78 @@ def series(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
 
 
 def _with_seed(values: xr.DataArray) -> xr.DataArray:
+    values = provenance.without_record(values)
     return values if "seed" in values.dims else values.expand_dims("seed")
+
+
+def counter(ds: xr.Dataset, name: str) -> xr.DataArray:
+    """Return `failed` or `repaired` for each path. `where` and `concat` spread them along time."""
+    values = _with_seed(ds[name])
+    if "time" not in values.dims:
+        return values
+    return along_time(_greatest, values)
+
+
+def _greatest(values: np.ndarray, time: np.ndarray) -> np.ndarray:
+    return np.fmax.reduce(values, axis=-1).astype(float)
+
+
+def _is_finished(failed: np.ndarray) -> np.ndarray:
+    if (failed < 0).any():
+        raise EpisimError(
+            "Arithmetic on the whole Dataset has changed `failed`. Change only the states, as in "
+            "ds.assign(x=np.log(ds['I']))."
+        )
+    return failed == 0
 
 
 def finished(ds: xr.Dataset) -> xr.DataArray | bool:
     """Mask the paths that did not fail."""
-    return _with_seed(ds["failed"]) == 0 if "failed" in ds else True
+    if "failed" not in ds:
+        return True
+    return elementwise(_is_finished, counter(ds, "failed"), kind=bool)
+
+
+def elementwise(function: Callable[..., Any], *arrays: xr.DataArray, kind: Any) -> xr.DataArray:
+    """Call a NumPy function on each chunk."""
+    return xr.apply_ufunc(function, *arrays, dask="parallelized", output_dtypes=[kind])
+
+
+def start_time(ds: xr.Dataset) -> float:
+    """Return the model's time at which the paths started. Without a record it is 0 or before."""
+    try:
+        models = runs.read_models(ds)
+    except EpisimError:
+        models = ()
+    return min(map(provenance.start_time, models), default=min(pieces.model_times(ds)[0], 0.0))
+
+
+def check_times(ds: xr.Dataset) -> None:
+    """Refuse paths that do not run along increasing times."""
+    if "time" not in ds.dims:
+        raise EpisimError("This diagnostic needs the `time` dimension. Select a slice of times.")
+    if not (np.diff(ds["time"].values) > 0).all():
+        raise EpisimError(
+            "The times are not increasing. Use ds.sortby('time').drop_duplicates('time')."
+        )
 
 
 def window_start(ds: xr.Dataset, burn_in: float | None, least: int = 2) -> int:
-    """Return the index of the first saved time from `burn_in` on."""
-    if "time" not in ds.dims:
-        raise EpisimError("This diagnostic needs the `time` dimension. Select a slice of times.")
-    time = ds["time"].values
-    if (np.diff(time) <= 0).any():
-        raise EpisimError("The times are not increasing. Use ds.sortby('time').")
-    start = time[-1] / 2 if burn_in is None else fields.real(burn_in, "burn_in")
-    first = int(np.searchsorted(time, start * (1 - 1e-12)))
+    """Return the index of the first saved time from `burn_in` on; by default from halfway."""
+    check_times(ds)
+    time, start = pieces.model_times(ds), start_time(ds)
+    if burn_in is None:
+        begin = (start + time[-1]) / 2
+    else:
+        time, begin = ds["time"].values, fields.real(burn_in, "burn_in")
+        start = min(start, time[0])
+    first = int(np.searchsorted(time, begin - 1e-12 * abs(begin)))
     if burn_in is None:
         first = min(first, max(len(time) - least, 0))
-    if start < 0 or len(time) - first < least:
+    if begin < start or len(time) - first < least:
         raise EpisimError(
-            f"burn_in = {start:g} must be 0 or more and leave {least} saved times; the last is "
-            f"{time[-1]:g}. Change burn_in, or save more times."
+            f"burn_in = {begin:g} must be {start:g} or more and leave {least} saved times; the "
+            f"last is {time[-1]:g}. Change burn_in, or save more times."
         )
     return first
 
@@ -110,6 +166,7 @@ def along_time(
     values: xr.DataArray,
     *others: xr.DataArray,
     new: Mapping[str, int] | None = None,
+    kind: type = float,
     **keywords: Any,
 ) -> xr.DataArray:
     """Call function(paths, time, *others) on each chunk. Its result has the dimensions `new`."""
@@ -123,10 +180,35 @@ def along_time(
         input_core_dims=[["time"], ["time"], *[[]] * len(others)],
         output_core_dims=[list(new)],
         dask="parallelized",
-        output_dtypes=[float],
+        output_dtypes=[kind],
         dask_gufunc_kwargs={"output_sizes": {k: n for k, n in new.items() if k != "time"}},
         keep_attrs=False,
     )
+
+
+def _masked(values: np.ndarray, has_gap: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    if (has_gap & kept).any():
+        raise EpisimError(
+            "Some paths hold NaN at some of their times, as after `where` or a join. Drop whole "
+            "times with ds.dropna('time', how='all', subset=[STATE]), or mask whole paths."
+        )
+    return np.where(kept, values, np.nan)
+
+
+def _has_gap(paths: np.ndarray, time: np.ndarray, first: int, open_end: bool) -> np.ndarray:
+    missing = np.isnan(paths)
+    return missing[..., first:].any(-1) & ~(missing[..., -1] if open_end else missing.all(-1))
+
+
+def where_whole(
+    ds: xr.Dataset, found: xr.DataArray, values: xr.DataArray, first: int = 0
+) -> xr.DataArray:
+    """Mask what was `found` from paths that failed, and refuse others with NaN from `first` on.
+
+    Without `failed`, a path that ends in NaN is taken to have failed.
+    """
+    has_gap = along_time(_has_gap, values, kind=bool, first=first, open_end="failed" not in ds)
+    return elementwise(_masked, found, has_gap, xr.DataArray(finished(ds)), kind=float)
 
 
 def time_average(paths: np.ndarray, time: np.ndarray, first: int = 0) -> np.ndarray:
@@ -178,26 +260,45 @@ def over_seeds(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, xr.Dat
         _summarise,
         values,
         input_core_dims=[["seed"]],
-        output_core_dims=[["moment"]],
+        output_core_dims=[["_moment"]],
         dask="allowed",
     )
-    count, mean, squares = (moments.isel(moment=k) for k in range(3))
+    count, mean, squares = (moments.isel(_moment=k) for k in range(3))
     return mean, (squares / (count * (count - 1)).where(count > 1)) ** 0.5, count
 
 
+def described(variables: Described, **attrs: Any) -> xr.Dataset:
+    """Gather the variables of one piece. Until `as_result`, their names start with a space."""
+    return xr.Dataset(
+        {
+            f" {name}": xr.Variable(array.dims, array.data, {"long_name": meaning})
+            for name, (array, meaning) in variables.items()
+        },
+        attrs=attrs,
+    )
+
+
 def as_result(
-    ds: xr.Dataset, title: str, variables: Mapping[str, tuple[xr.DataArray, str]], **attrs: Any
+    ds: xr.Dataset, title: str, found: xr.Dataset, coords: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
-    """Label the variables of a diagnostic, and carry over the record of the simulation."""
-    described = {
-        name: array.drop_attrs(deep=False).assign_attrs(long_name=meaning)
-        for name, (array, meaning) in variables.items()
-    }
-    for name in described.keys() & ds.coords.keys():
-        raise EpisimError(f"The swept name {name!r} is also a result. Rename the parameter.")
-    result = xr.Dataset(described, attrs=ds.attrs | {"title": title} | attrs).unify_chunks()
+    """Label what was `described`, with new `coords`, and carry over the simulation's record."""
+    coords = dict(coords or {})
+    names = {name: str(name).strip() for name in (*found, *found.dims) if str(name)[0] == " "}
+    taken = [name for name in (*names.values(), *coords) if name in ds.coords or name in ds.dims]
+    renamed = {name: provenance.RENAMED + name for name in taken}
+    ds = ds.rename({k: v for k, v in renamed.items() if k not in ds.data_vars})
+    result = found.rename({k: v for k, v in renamed.items() if k in found.dims}).rename(names)
+    result = result.unify_chunks()
     if "seed" in result.dims and "seed" not in ds.dims:
         result = result.squeeze("seed")
-    result = result.assign_coords({k: c for k, c in ds.coords.items() if k in result.coords})
+    result = result.assign_coords(runs.coordinates_along(ds, result.dims) | coords)
+    result.attrs = ds.attrs | {"title": title} | found.attrs
     order = [dim for dim in dimension_order(ds) if dim in result.dims]
     return as_leaves(result.transpose(*order, ...))
+
+
+def diagnose(
+    ds: xr.Dataset, title: str, function: Callable[..., xr.Dataset], *arguments: Any
+) -> xr.Dataset:
+    """Call function(piece, *arguments) on each piece of a simulation, and label the result."""
+    return as_result(ds, title, pieces.map_pieces(ds, lambda piece: function(piece, *arguments)))

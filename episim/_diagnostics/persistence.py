@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from episim._diagnostics import paths
+from episim._diagnostics import edits, paths
 from episim._diagnostics.paths import Variable
-from episim._ensemble import provenance
+from episim._ensemble import runs
 from episim._theory.criteria import Assessment
-from episim._theory.results import gather
+from episim._theory.results import single
 
 
 def _student_quantile(count: np.ndarray) -> np.ndarray:
@@ -16,32 +16,29 @@ def _student_quantile(count: np.ndarray) -> np.ndarray:
     return stdtrit(np.where(count > 1, count - 1, np.nan), 0.975)
 
 
-def published_bounds(ds: xr.Dataset, variable: Variable) -> xr.Dataset:
+def published_bounds(cells: runs.Cells | None, variable: Variable) -> dict[str, xr.DataArray]:
     """Return `lower_bound` and `upper_bound` of the long-run mean; NaN where none applies."""
-    if not provenance.has_sweep(ds):
-        return xr.Dataset({"lower_bound": np.nan, "upper_bound": np.nan})
-    sweep, lay_out = provenance.read_sweep(ds)
-    parts = [
-        Assessment(case).bounds(paths.summed_states(case.model, variable))
-        for case in sweep.cases(checked=False)
-    ]
-    return lay_out(gather(sweep, "Bounds", parts, {}))
+    if cells is None:
+        return dict.fromkeys(["lower_bound", "upper_bound"], xr.DataArray(np.nan))
+    return cells.map(
+        lambda case: Assessment(case).bounds(paths.summed_states(case.model, variable))
+    )
 
 
-def persistence_in_mean(
-    ds: xr.Dataset, variable: Variable = None, *, burn_in: float | None = None
-) -> xr.Dataset:
-    """Average each path over the window, then over seeds."""
+def _persistence(ds: xr.Dataset, variable: Variable, burn_in: float | None) -> xr.Dataset:
     values, first = paths.series(ds, variable), paths.window_start(ds, burn_in)
-    average = paths.along_time(paths.time_average, values, first=first).where(paths.finished(ds))
+    average = paths.along_time(paths.time_average, values, first=first)
+    average = paths.where_whole(ds, average, values, first)
     estimate, stderr, count = paths.over_seeds(average)
-    factor = xr.apply_ufunc(_student_quantile, count, dask="parallelized", output_dtypes=[float])
-    bounds = published_bounds(ds, variable)
+    factor = paths.elementwise(_student_quantile, count, kind=float)
+    cells = runs.cells_if_known(ds)
+    bounds, edited = published_bounds(cells, variable), edits.edited(ds, cells)
     lower, upper = (bounds[k].broadcast_like(estimate) for k in ("lower_bound", "upper_bound"))
     if estimate.chunks:
         lower, upper = (
             paths.rechunked(bound, estimate.variable.chunksizes) for bound in (lower, upper)
         )
+    lower, upper = lower.where(~edited), upper.where(~edited)
     name = values.name
     variables = {
         "time_average": (average, f"time average of {name} along one path"),
@@ -53,8 +50,14 @@ def persistence_in_mean(
         "upper_bound": (upper, f"published upper bound on the long-run mean of {name}"),
         "seeds_used": (count, "number of paths that did not fail"),
     }
-    start = float(ds["time"][first])
-    return paths.as_result(ds, "Persistence in mean", variables, variable=name, burn_in=start)
+    return paths.described(variables, variable=name, burn_in=float(ds["time"][first]))
+
+
+def persistence_in_mean(
+    ds: xr.Dataset, variable: Variable = None, *, burn_in: float | None = None
+) -> xr.Dataset:
+    """Average each path over the window, then over seeds."""
+    return paths.diagnose(ds, "Persistence in mean", _persistence, variable, burn_in)
 
 
 def _running_mean(values: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -67,13 +70,20 @@ def _running_mean(values: np.ndarray, time: np.ndarray) -> np.ndarray:
     return result
 
 
+def running_means(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
+    """Return the running mean of each path of a piece."""
+    values = paths.series(ds, variable)
+    paths.check_times(ds)
+    means = paths.along_time(_running_mean, values, new={"time": ds.sizes["time"]})
+    return paths.where_whole(ds, means, values).rename(values.name)
+
+
 def running_mean(ds: xr.Dataset, variable: Variable = None) -> xr.DataArray:
     """Average each path from the first saved time up to each time."""
-    values = paths.series(ds, variable)
-    paths.window_start(ds, 0, least=1)
-    means = paths.along_time(_running_mean, values, new={"time": ds.sizes["time"]})
-    variables = {
-        "running_mean": (means.where(paths.finished(ds)), f"running mean of {values.name}")
-    }
-    result = paths.as_result(ds, "Running mean", variables, variable=values.name)
-    return result["running_mean"].assign_attrs(result.attrs)
+
+    def describe(piece: xr.Dataset) -> xr.Dataset:
+        means = running_means(piece, variable)
+        variables = {"running_mean": (means, f"running mean of {means.name}")}
+        return paths.described(variables, variable=means.name)
+
+    return single(paths.diagnose(ds, "Running mean", describe), "running_mean")

@@ -8,6 +8,7 @@ import xarray as xr
 
 from episim._diagnostics.persistence import persistence_in_mean
 from episim._diagnostics.verdict import verdict
+from episim._ensemble.provenance import start_time
 from episim._ensemble.simulate import simulate
 from episim._model.model import Model
 from episim._model.parts import EXTINCTION, UNDECIDED
@@ -55,9 +56,10 @@ class Reproduction(NamedTuple):
 def _means(ds: xr.Dataset, model: Model) -> tuple[dict[str, tuple[float, float]], bool]:
     """Return the means over the second half, and whether they are precise and have settled."""
     means, good = {}, True
+    last_quarter = 0.25 * start_time(model) + 0.75 * float(ds["time"][-1])
     for state in model.states:
         half = persistence_in_mean(ds, state)
-        last = persistence_in_mean(ds, state, burn_in=0.75 * float(ds["time"][-1]))
+        last = persistence_in_mean(ds, state, burn_in=last_quarter)
         means[state] = mean, error = half["estimate"].item(), half["stderr"].item()
         trend = abs(last["estimate"].item() - mean)
         good &= error <= 0.005 * abs(mean) and trend <= 0.001 * abs(mean) + 3 * error
@@ -69,18 +71,20 @@ def reproduce(model: Model, example: str) -> Reproduction:
     ds = simulate(model, example=example, seeds=SEEDS)
     stored, values = model.examples[example], criteria(model, example=example)
     comparisons = [Comparison(k, v, values[k].item()) for k, v in stored.printed.items()]
-    t_end = float(ds["time"][-1])
-    longest = max(_MAX_STEPS * ds.attrs["dt"], t_end)
+    start, t_end = start_time(model), float(ds["time"][-1])
+    length = t_end - start
+    longest = max(_MAX_STEPS * ds.attrs["dt"], length)
     while True:
-        spacing = max(t_end / _MAX_TIMES, min(ds.attrs["dt"], t_end / 1000))
+        spacing = max(length / _MAX_TIMES, min(ds.attrs["dt"], length / 1000))
         ds = simulate(
             model, example=example, seeds=SEEDS, t_end=t_end, save_every=spacing
         ).compute()
         said = verdict(ds).compute().squeeze()
         means, good = _means(ds, model)
         outcome, rate = said["simulated"].item(), abs(said["exponent"].item())
-        longest = min(longest, max(_MAX_STEPS * ds.attrs["dt"], t_end))
-        if outcome == EXTINCTION or (outcome != UNDECIDED and good) or 2 * t_end > longest:
+        longest = min(longest, max(_MAX_STEPS * ds.attrs["dt"], length))
+        if outcome == EXTINCTION or (outcome != UNDECIDED and good) or 2 * length > longest:
             return Reproduction(example, comparisons, stored.claimed, said, t_end, means)
         wanted = _E_FOLDS / rate if rate > 0 else math.nan
-        t_end = float(f"{min(max(4 * t_end, min(16 * t_end, wanted)), longest):.2g}")
+        length = float(f"{min(max(4 * length, min(16 * length, wanted)), longest):.2g}")
+        t_end = start + length

@@ -1,7 +1,7 @@
 """The short table that the command line and the report show."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,7 @@ from episim._diagnostics import paths
 from episim._diagnostics.extinction import extinction
 from episim._diagnostics.persistence import persistence_in_mean
 from episim._diagnostics.verdict import verdict
-from episim._ensemble import provenance
-from episim._ensemble.selection import swept_names
+from episim._ensemble import runs
 from episim._theory.invasion import NO_EXPONENT
 
 MAX_SETS = 30
@@ -36,57 +35,77 @@ def some_sets(result: xr.Dataset, most: int = MAX_SETS) -> xr.Dataset:
     return result.isel(parameter=np.linspace(0, size - 1, most).round().astype(int))
 
 
-def summarise(ds: xr.Dataset) -> xr.Dataset:
-    """Return the headline diagnostics along (model, parameter), lazily."""
-    ds = ds.expand_dims([dim for dim in ("model", "parameter") if dim not in ds.dims])
+def _summary(ds: xr.Dataset) -> xr.Dataset:
     found = {
-        f"{name}_paths": (ds[name] > 0).sum("seed") for name in ("repaired", "failed") if name in ds
+        f"{name}_paths": (paths.counter(ds, name) > 0).sum("seed")
+        for name in ("repaired", "failed")
+        if name in ds
     }
-    models = provenance.read_models(ds)
+    models, attrs = runs.read_models(ds), {}
     if ds.sizes["time"] > 1:
         has_default = any(paths.summed_states(model, None) for model in models)
         mean = persistence_in_mean(ds, None if has_default else models[0].states[0])
         found |= {"mean": mean["estimate"], "mean_stderr": mean["stderr"]}
-        ds = ds.assign_attrs(mean.attrs)
+        attrs["variable"] = mean.attrs["variable"]
         if "log_infected" in ds:
             ended, said = extinction(ds), verdict(ds)
             found |= {
                 k: ended[k] for k in ("mean_growth_rate", "growth_rate_stderr", "probability")
             }
             found |= {str(name): array for name, array in said.items()}
-    return xr.Dataset(found, attrs=ds.attrs)
+    return paths.described({name: (array, name) for name, array in found.items()}, **attrs)
 
 
-def as_table(result: xr.Dataset) -> pd.DataFrame:
-    """Write a computed summary or threshold as text, one row for each model and parameter set."""
-    frame = result.to_dataframe(dim_order=["model", "parameter"]).reset_index()
-    plain = "{:.6g}".format
+def summarise(ds: xr.Dataset) -> xr.Dataset:
+    """Return the headline diagnostics along (model, parameter), lazily."""
+    ds = ds.expand_dims([dim for dim in ("model", "parameter") if dim not in ds.dims])
+    return paths.diagnose(ds, "Summary", _summary)
+
+
+def as_table(result: xr.Dataset, labels: Sequence[str] = ()) -> pd.DataFrame:
+    """Write a computed summary or threshold as text, one row for each model and parameter set.
+
+    `labels` are further coordinates that tell the rows apart.
+    """
+    codes, held = runs.read_runs(result)
+    sizes = {dim: result.sizes[dim] for dim in ("model", "parameter")}
+
+    def flat(variable: xr.Variable) -> np.ndarray:
+        return variable.set_dims(sizes).values.ravel()
+
+    filled = flat(codes) >= 0  # a join may leave gaps
+    frame = {name: flat(array.variable)[filled] for name, array in result.items()}
+    settings = {name: result.variables[name] for name in labels} | runs.varied_values(result)
+    table = [("model", [held[code].model.name for code in flat(codes)[filled]])]
+    table += [(k, [_plain(x) for x in flat(v)[filled].tolist()]) for k, v in settings.items()]
     columns: list[tuple[str, Callable[..., str], list[str]]] = [
-        ("model", str, ["model"]),
-        *((name, plain, [name]) for name in swept_names(result)),
         (f"mean of {result.attrs.get('variable')}", with_error, ["mean", "mean_stderr"]),
         ("growth rate", with_error, ["mean_growth_rate", "growth_rate_stderr"]),
-        ("ended low", "{:.0%}".format, ["probability"]),
+        ("ended low", lambda share: "-" if math.isnan(share) else f"{share:.0%}", ["probability"]),
         ("R0", lambda value: with_error(value, 0), ["R0"]),
         ("exponent", with_error, ["exponent", "stderr"]),
         (f"critical {result.attrs.get('critical_parameter')}", with_error, ["value", "stderr"]),
-        ("published", lambda said, flawed: said + "*" * bool(flawed), ["published", "flawed"]),
+        ("published", lambda said, flawed: f"{said}*" if flawed else said, ["published", "flawed"]),
         ("exact", lambda said, outbreak: "outbreak" if outbreak else said, ["exact", "outbreak"]),
         ("simulated", str, ["simulated"]),
         ("conflict", lambda conflict: "YES" if conflict else "no", ["conflict"]),
     ]
-    return pd.DataFrame(
-        {
-            heading: [write(*row) for row in frame[sources].itertuples(index=False)]
-            for heading, write, sources in columns
-            if set(sources) <= set(frame.columns)
-        }
-    )
+    for heading, write, sources in columns:
+        if set(sources) <= frame.keys():
+            rows = zip(*(frame[name] for name in sources), strict=True)
+            table.append((heading, [write(*row) for row in rows]))
+    headings, cells = zip(*table, strict=True)
+    return pd.DataFrame(list(zip(*cells, strict=True)), columns=list(headings))
+
+
+def _plain(value: object) -> str:
+    return with_error(value, 0) if isinstance(value, float) else str(value)
 
 
 def remarks(result: xr.Dataset) -> list[str]:
     """Return what a reader of the table should know beside it."""
     found = []
+    result = result.drop_vars(list(result.coords))  # a swept name may be "method" or "reason"
     if "flawed" in result and result["flawed"].any():
         found.append("* A theorem that applies here is false as published. See its model's errata.")
     if "outbreak" in result and result["outbreak"].any():

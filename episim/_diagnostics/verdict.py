@@ -1,5 +1,6 @@
 """Theorem, exact threshold and simulation, side by side."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,14 @@ import xarray as xr
 
 from episim._diagnostics import outcome, paths
 from episim._diagnostics.outcome import Reason
-from episim._ensemble import provenance
-from episim._ensemble.sweep import Case, Sweep
+from episim._ensemble import pieces, runs
+from episim._ensemble.sweep import Case
 from episim._model.evaluate import evaluate_all
 from episim._model.expression import MARK, REGIME, TIME, call, total
 from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
 from episim._theory.criteria import Assessment
 from episim._theory.invasion import MEANINGS, TOL, exponent_if_any, make_precision
 from episim._theory.lyapunov import Precision
-from episim._theory.results import as_leaves, gather
 
 _E_FOLDS = 3  # that the exponent must amount to over half the run, for the run to tell
 
@@ -47,31 +47,32 @@ def _conflict(published: np.ndarray, *others: np.ndarray) -> np.ndarray:
     return (said == EXTINCTION).any(axis=0) & (said == PERSISTENCE).any(axis=0)
 
 
-def _map(function: Any, *arrays: xr.DataArray, kind: Any) -> xr.DataArray:
-    return xr.apply_ufunc(function, *arrays, dask="parallelized", output_dtypes=[kind])
+def _exact_outcome(theory: Mapping[str, Any]) -> xr.DataArray:
+    given = (xr.DataArray(theory[name]) for name in ("exponent", "stderr", "outbreak"))
+    return paths.elementwise(_exact, *given, kind="U11")
 
 
-def theory_verdict(sweep: Sweep, precision: Precision) -> xr.Dataset:
-    """Return what the theorems and the exponent say, along (model, parameter)."""
-    parts = [_theory(case, precision) for case in sweep.cases(checked=False)]
-    theory = gather(sweep, "Verdict", parts, MEANINGS).rename(conclusion="published")
-    exact = _map(_exact, theory["exponent"], theory["stderr"], theory["outbreak"], kind="U11")
-    return as_leaves(theory.assign(exact=exact))
+def theory_verdict(case: Case, precision: Precision) -> dict[str, Any]:
+    """Return what the theorems and the exponent say, along the parameter sets."""
+    theory = _theory(case, precision)
+    theory["published"] = theory.pop("conclusion")
+    return theory | {"exact": _exact_outcome(theory).data}
 
 
-def verdict(ds: xr.Dataset, *, tol: float = TOL) -> xr.Dataset:
-    """Compare the published, the exact and the simulated outcome."""
+def _verdict(ds: xr.Dataset, precision: Precision) -> xr.Dataset:
     outcome.log_infected(ds)
-    sweep, lay_out = provenance.read_sweep(ds)
-    theory = lay_out(theory_verdict(sweep, make_precision(tol)))
+    paths.check_times(ds)
+    theory = runs.Cells(ds).map(lambda case: theory_verdict(case, precision))
     code = outcome.judge(ds, theory["is_random"])
-    window = float(ds["time"][-1] - ds["time"][0]) / 2
+    window = np.ptp(pieces.model_times(ds)) / 2
     too_near = (abs(theory["exponent"]) * window < _E_FOLDS) & ~theory["outbreak"]
     by_trend = (code == Reason.FALLS) | (code == Reason.RETURNS)
     code = code.where(~(too_near & by_trend), int(Reason.TOO_NEAR))
     outcomes, reasons = map(np.array, zip(*(outcome.REASONS[r] for r in Reason), strict=True))
-    simulated = _map(outcomes.take, code, kind=outcomes.dtype)
-    conflict = _map(_conflict, theory["published"], theory["exact"], simulated, kind=bool)
+    simulated = paths.elementwise(outcomes.take, code, kind=outcomes.dtype)
+    conflict = paths.elementwise(
+        _conflict, theory["published"], theory["exact"], simulated, kind=bool
+    )
     variables = {
         "published": (theory["published"], "what the published theorems conclude"),
         "exact": (theory["exact"], "what the sign of the invasion exponent says"),
@@ -80,8 +81,16 @@ def verdict(ds: xr.Dataset, *, tol: float = TOL) -> xr.Dataset:
             conflict | theory["contradiction"],
             "whether two of them, or two theorems, disagree",
         ),
-        "reason": (_map(reasons.take, code, kind=reasons.dtype), "why the paths are judged so"),
+        "reason": (
+            paths.elementwise(reasons.take, code, kind=reasons.dtype),
+            "why the paths are judged so",
+        ),
         "flawed": (theory["flawed"], "whether a theorem that is false as published applies"),
         **{name: (theory[name], meaning) for name, meaning in MEANINGS.items()},
     }
-    return paths.as_result(ds, "Verdict", variables)
+    return paths.described(variables)
+
+
+def verdict(ds: xr.Dataset, *, tol: float = TOL) -> xr.Dataset:
+    """Compare the published, the exact and the simulated outcome."""
+    return paths.diagnose(ds, "Verdict", _verdict, make_precision(tol))

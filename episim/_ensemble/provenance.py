@@ -1,24 +1,54 @@
-"""How a result was made: written into its attributes and coordinates, and read back."""
+"""How a result was made, written into its attributes and coordinates. `runs` reads it back.
+
+When xarray joins results it keeps the attributes of the first only, so the record also lies in
+coordinates, which follow the data.
+"""
 
 import functools
+import hashlib
 import importlib.metadata
 import json
-from collections.abc import Callable
+import math
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
+from episim._catalogue import get_model, list_models
 from episim._ensemble.sweep import INITIAL, Sweep
 from episim._errors import EpisimError
 from episim._model.files import describe
-from episim._model.model import Model, from_description
+from episim._model.model import Model
 from episim._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY, MODELS_KEY, SWEPT_KEY = "episim_format_version", "episim_models", "episim_swept"
+RUN, SETUP, STEP = "episim_run", "episim_setup", "episim_step"
+SEED, TIME = "episim_seed", "episim_time"
+RECORD = (RUN, SETUP, STEP, SEED, TIME)
+RENAMED = "swept_"  # prefix of a swept name that is also the name of a result
+
+_MAX_TEXT_BYTES = 2**24  # of one coordinate, once it is written out for every element
+_MAX_FIELD_LENGTH = 8000  # `to_dataframe` repeats the text in every row
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
+
+class DamagedError(EpisimError):
+    """A part of the record cannot be read."""
+
+    def __str__(self) -> str:
+        part, *cause = self.args
+        return (
+            f"This result is damaged: its {part} cannot be read{''.join(cause)}. Restore the "
+            "file from a copy, or make it again."
+        )
+
+
+def start_time(model: Model) -> float:
+    """Return the time at which a run of this model starts, and its initial state holds."""
+    return 0.0
 
 
 @functools.cache
@@ -29,17 +59,24 @@ def _versions() -> str:
     return f"episim {__version__} ({', '.join(libraries)})"
 
 
-def attributes(sweep: Sweep, title: str) -> dict[str, Any]:
-    """Return the attributes that every result carries. There is no date, so reruns are equal."""
-    citations = dict.fromkeys(model.citation for model in sweep.models if model.citation)
+def origin(title: str) -> dict[str, str]:
+    """Return the attributes that say what made a result. There is no date, so reruns are equal."""
     return {
         "Conventions": "CF-1.11",
-        "title": f"{title} of {', '.join(model.name for model in sweep.models)}",
+        "title": title,
         "source": _versions(),
         "history": f"Created by episim {__version__}",
+        "episim_version": __version__,
+    }
+
+
+def attributes(sweep: Sweep, title: str) -> dict[str, Any]:
+    """Return the attributes that every result carries."""
+    citations = dict.fromkeys(model.citation for model in sweep.models if model.citation)
+    return {
+        **origin(f"{title} of {', '.join(model.name for model in sweep.models)}"),
         **({"references": "\n".join(citations)} if citations else {}),
         **({"example": sweep.example} if sweep.example else {}),
-        "episim_version": __version__,
         VERSION_KEY: FORMAT_VERSION,
         MODELS_KEY: json.dumps([describe(model) for model in sweep.models]),
         SWEPT_KEY: json.dumps(list(sweep.swept)),
@@ -57,8 +94,93 @@ def coordinate(dims: Any, values: Any, long_name: str, **attrs: str) -> xr.Varia
     return xr.Variable(dims, values, {"long_name": long_name, **attrs}, {"_FillValue": None})
 
 
-def coordinates(sweep: Sweep) -> dict[str, xr.Variable]:
-    """Return `model`, `parameter` and the swept values."""
+def with_values(description: Mapping[str, Any], values: Mapping[str, float]) -> dict[str, Any]:
+    """Return a model's description with other values for the swept names that it has."""
+    changed = dict(description)
+    for field, prefix in (("params", ""), ("initial", INITIAL)):
+        if field in changed:
+            changed[field] = {k: values.get(prefix + k, v) for k, v in changed[field].items()}
+    return changed
+
+
+def run_key(description: Mapping[str, Any], swept: Collection[str]) -> float:
+    """Return a checksum of a model and the swept names, which ignores the swept values.
+
+    It is a float, so that it stays as it is when xarray fills the gaps of a join with NaN.
+    """
+    fixed = with_values(description, dict.fromkeys(swept, 0.0))
+    text = json.dumps([sorted(fixed.items()), sorted(swept)])
+    return float(int.from_bytes(hashlib.sha256(text.encode()).digest()[:6]))
+
+
+def _catalogue_source(model: Model) -> str | None:
+    """Name the catalogue model that this one is, or was made from."""
+    if model.name in list_models():
+        return model.name
+    if not model.citation:
+        return None
+    return next((n for n in list_models() if get_model(n).citation == model.citation), None)
+
+
+def _setup(model: Model, swept: Collection[str]) -> dict[str, Any]:
+    """Describe a model in brief: without what the catalogue holds, and without long tables."""
+    whole = with_values(describe(model), dict.fromkeys(swept, 0.0))
+    source = _catalogue_source(model)
+    base = describe(get_model(source)) if source else {}
+
+    def is_short(value: Any) -> bool:
+        return len(json.dumps(value)) <= _MAX_FIELD_LENGTH
+
+    brief = {k: v for k, v in whole.items() if json.dumps(base.get(k)) != json.dumps(v)}
+    brief = {k: v for k, v in brief.items() if is_short(v)}
+    brief["name"] = model.name
+    if "params" in whole:
+        brief["params"] = {k: v if is_short(v) else None for k, v in whole["params"].items()}
+    return {
+        "run": int(run_key(whole, swept)),
+        "swept": list(swept),
+        "catalogue": source,
+        "without": [field for field in base if field not in whole],
+        "model": brief,
+    }
+
+
+def restore(setup: Mapping[str, Any], known: Iterable[Mapping[str, Any]]) -> dict[str, Any] | None:
+    """Complete a brief description from the catalogue or a `known` model, if the checksum fits."""
+    source = setup["catalogue"]
+    original = describe(get_model(source)) if source in list_models() else {}
+    for base in (original, *known):
+        whole = {k: v for k, v in base.items() if k not in setup["without"]} | setup["model"]
+        if "params" in whole:
+            tables = base.get("params", {})
+            whole["params"] = {
+                k: tables.get(k) if v is None else v for k, v in whole["params"].items()
+            }
+        if run_key(whole, setup["swept"]) == setup["run"]:
+            return whole
+    return None
+
+
+def text_encoding(name: str) -> dict[str, Any]:
+    """Store text as characters. xarray reads other strings back at a fixed width in memory."""
+    return {"dtype": "S1", "char_dim_name": f"{name}_length", "zlib": True}
+
+
+def _text(name: str, contents: list[Any], sizes: Mapping[str, int], long_name: str) -> xr.Variable:
+    """Repeat each model's JSON along as many of `sizes` as a file can afford.
+
+    The more dimensions it has, the more joins and selections it follows.
+    """
+    texts = [json.dumps(content, separators=(",", ":")) for content in contents]
+    sizes = dict(sizes)
+    while sizes and sum(map(len, texts)) * math.prod(sizes.values()) > _MAX_TEXT_BYTES:
+        sizes.popitem()
+    column = np.array(texts, object).reshape(-1, *[1] * len(sizes))
+    values = np.broadcast_to(column, (len(texts), *sizes.values()))
+    return xr.Variable(("model", *sizes), values, {"long_name": long_name}, text_encoding(name))
+
+
+def _labels(sweep: Sweep, taken: Collection[str]) -> dict[str, xr.Variable]:
     coords = {
         "model": coordinate("model", [model.name for model in sweep.models], "model"),
         "parameter": coordinate("parameter", np.arange(sweep.size), "parameter set"),
@@ -68,101 +190,75 @@ def coordinates(sweep: Sweep) -> dict[str, xr.Variable]:
         described = (
             f"initial value of {name.removeprefix(INITIAL)}" if is_start else meaning(sweep, name)
         )
-        coords[name] = coordinate("parameter", column, described)
+        coords[RENAMED + name if name in taken else name] = coordinate(
+            "parameter", column, described
+        )
     return coords
 
 
-def time_unit(models: tuple[Model, ...]) -> str | None:
-    """Return the unit of time, if the models share one."""
-    units = {model.time_unit for model in models}
-    return units.pop() if len(units) == 1 else None
+def _record(sweep: Sweep, sizes: Mapping[str, int]) -> dict[str, xr.Variable]:
+    names = {*sweep.swept, *(state for model in sweep.models for state in model.states)}
+    if reserved := names.intersection(RECORD):
+        raise EpisimError(f"The name {min(reserved)!r} is reserved. Choose another.")
+    setups = [_setup(model, sweep.swept) for model in sweep.models]
+    keys = np.array([[setup["run"]] for setup in setups], float)
+    return {
+        RUN: coordinate(
+            ("model", "parameter"),
+            np.broadcast_to(keys, (len(keys), sweep.size)),
+            "checksum of the model and its fixed values",
+        ),
+        SETUP: _text(SETUP, setups, sizes, "model and fixed values, as JSON"),
+    }
 
 
-def check_format(result: xr.Dataset | xr.DataArray) -> None:
-    """Refuse what a later release wrote in a format that this one does not know."""
-    version = result.attrs.get(VERSION_KEY, FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+# The record comes first in both functions below: `xr.concat` stops comparing coordinates at the
+# first that only one result has, such as a swept name.
+
+
+def coordinates(sweep: Sweep, taken: Collection[str]) -> dict[str, xr.Variable]:
+    """Return the coordinates of a result of theory, whose own names are `taken`."""
+    return _record(sweep, {"parameter": sweep.size}) | _labels(sweep, taken)
+
+
+def path_coordinates(
+    sweep: Sweep, seeds: np.ndarray, times: np.ndarray, dt: float, scheme: str
+) -> dict[str, xr.Variable]:
+    """Return the coordinates of a simulation."""
+    sizes = {"parameter": sweep.size, "seed": len(seeds)}
+    steps = [{"scheme": scheme, "dt": dt}] * len(sweep.models)
+    units = {model.time_unit for model in sweep.models}
+    unit = units.pop() if len(units) == 1 else None
+    return {
+        **_record(sweep, sizes),
+        STEP: _text(STEP, steps, sizes, "scheme and step, as JSON"),
+        SEED: coordinate("seed", seeds.astype(float), "seed label as simulated"),
+        TIME: coordinate("time", times, "time as simulated"),
+        **_labels(sweep, ()),
+        "seed": coordinate("seed", seeds, "seed label", standard_name="realization", units="1"),
+        "time": coordinate("time", times, "time", **({"units": unit} if unit else {})),
+    }
+
+
+def without_record(result: Labelled) -> Labelled:
+    """Drop the coordinates that hold the record."""
+    return result.drop_vars(RECORD, errors="ignore")
+
+
+def former_names(source: xr.Dataset, result: Labelled) -> dict[str, str]:
+    """Map the swept names that a result of `source` had to rename back to what they were."""
+    names = [str(name) for name in source.coords if RENAMED + str(name) not in source.coords]
+    return {RENAMED + name: name for name in names if RENAMED + name in result.coords}
+
+
+def format_version(result: xr.Dataset | xr.DataArray) -> int:
+    """Return the version of the format, and refuse one that only a later release knows."""
+    version = result.attrs.get(VERSION_KEY, 1)
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise DamagedError(f"attribute {VERSION_KEY}")
+    if version > FORMAT_VERSION:
         raise EpisimError(
             f"This result has format version {version}, and episim {__version__} reads up to "
             f"version {FORMAT_VERSION}. Upgrade episim."
         )
-
-
-@functools.lru_cache(maxsize=16)
-def _parse_models(text: str) -> dict[str, Model]:
-    try:
-        models = [from_description(description) for description in json.loads(text)]
-    except (json.JSONDecodeError, TypeError, RecursionError):
-        raise EpisimError(f"The attribute {MODELS_KEY} is damaged. Restore the file.") from None
-    return {model.name: model for model in models}
-
-
-def read_models(result: xr.Dataset | xr.DataArray) -> tuple[Model, ...]:
-    """Return the models that a result, or a selection from it, still holds."""
-    check_format(result)
-    if MODELS_KEY not in result.attrs:
-        raise EpisimError(
-            f"This Dataset lacks the attribute {MODELS_KEY}, so its equations are unknown. Use a "
-            "result of episim, and keep its attributes (keep_attrs=True)."
-        )
-    stored = _parse_models(result.attrs[MODELS_KEY])
-    if "model" not in result.coords and len(stored) > 1:
-        raise EpisimError("The `model` coordinate was dropped. Select without drop=True.")
-    names = np.atleast_1d(result["model"].values).tolist() if "model" in result.coords else stored
-    for name in set(names) - stored.keys():
-        raise EpisimError(
-            f"The attributes do not describe the model {name!r}. Simulate several models in one "
-            "call; joining separate runs keeps the attributes of the first only."
-        )
-    return tuple(stored[name] for name in names)
-
-
-def _is_joined(result: xr.Dataset) -> bool:
-    """Tell runs joined along `parameter`, whose attributes describe only the first."""
-    return "parameter" in result.indexes and not result.indexes["parameter"].is_unique
-
-
-def has_sweep(result: xr.Dataset) -> bool:
-    """Tell whether a result still says which models and values it holds."""
-    names = json.loads(result.attrs.get(SWEPT_KEY, "[]"))
-    if (
-        MODELS_KEY not in result.attrs
-        or not set(names) <= result.coords.keys()
-        or _is_joined(result)
-    ):
-        return False
-    return "model" in result.coords or len(_parse_models(result.attrs[MODELS_KEY])) == 1
-
-
-def read_sweep(result: xr.Dataset) -> tuple[Sweep, Callable[[xr.Dataset], xr.Dataset]]:
-    """Return the sweep behind a result, and a function that lays out results of it likewise.
-
-    `result` may have been selected from, or made a grid. The function takes a Dataset along
-    (model, parameter) and gives it the same dimensions and coordinates.
-    """
-    models, names = read_models(result), json.loads(result.attrs.get(SWEPT_KEY, "[]"))
-    for name in (name for name in names if name not in result.coords):
-        raise EpisimError(f"The coordinate {name!r} was dropped. Select without drop=True.")
-    if _is_joined(result):
-        raise EpisimError(
-            "Labels along `parameter` repeat, as after joining separate runs, and the attributes "
-            "describe the first only. Simulate the sets in one sweep."
-        )
-    shape = {dim: result.sizes[dim] for name in names for dim in result[name].dims}
-    shape = shape or ({"parameter": 1} if "parameter" in result.dims else {})
-    swept = {name: result[name].variable.set_dims(shape).values.ravel() for name in names}
-    sweep = Sweep(models, swept, result.attrs.get("example"))
-
-    def lay_out(flat: xr.Dataset) -> xr.Dataset:
-        laid = flat.drop_vars(["model", "parameter", *names])
-        if list(shape) != ["parameter"]:
-            sets = np.arange(sweep.size).reshape(tuple(shape.values()))
-            laid = laid.isel(parameter=xr.Variable(list(shape), sets))
-        laid = laid if "model" in result.dims else laid.isel(model=0)
-        kept = {"model", *shape}
-        coords = {k: c.variable for k, c in result.coords.items() if set(c.dims) <= kept}
-        return laid.assign_coords(
-            {k: c for k, c in coords.items() if k in kept or k not in laid.dims}
-        )
-
-    return sweep, lay_out
+    return int(version)

@@ -5,18 +5,18 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from episim._ensemble.provenance import Labelled
+from episim._ensemble.provenance import RECORD, Labelled
 from episim._errors import EpisimError, unknown
 from episim._model import fields
 
 
-def swept_names(result: Labelled) -> list[str]:
-    """Return the coordinates that vary along `parameter`."""
-    return [
-        str(k) for k, c in result.coords.items() if c.dims == ("parameter",) and k != "parameter"
-    ]
+def _along_parameter(result: Labelled) -> list[str]:
+    """Return the coordinates that vary along `parameter`, and along nothing else."""
+    names = [str(k) for k, c in result.coords.items() if c.dims == ("parameter",)]
+    return [name for name in names if name not in ("parameter", *RECORD)]
 
 
 def dimension_order(result: Labelled) -> list[Hashable]:
@@ -27,7 +27,9 @@ def dimension_order(result: Labelled) -> list[Hashable]:
 
 
 def _matches(name: str, column: np.ndarray, wanted: float) -> np.ndarray:
-    distinct = np.unique(column)
+    distinct = np.unique(column[~np.isnan(column)])  # a join may leave gaps
+    if not distinct.size:
+        raise EpisimError(f"No parameter set here has a value of {name}. Select by other names.")
     nearest = distinct[np.abs(distinct - wanted).argmin()]
     # Relative, since a rate may be 1e-9; a zero may be what rounding left of a range's middle.
     slack = 1e-7 * abs(wanted) if wanted else 1e-15 * np.abs(distinct).max()
@@ -41,15 +43,18 @@ def _matches(name: str, column: np.ndarray, wanted: float) -> np.ndarray:
 
 def select(result: Labelled, values: Mapping[str, Any]) -> Labelled:
     """Select by swept values, with tolerance for rounding, and by any labelled dimension."""
-    swept: list[str] = swept_names(result)
-    fixed: list[str] = [
-        str(k) for k, c in result.coords.items() if not c.ndim and c.dtype.kind == "f"
-    ]
+    swept = _along_parameter(result)
+    numbers = [str(k) for k, c in result.coords.items() if c.dtype.kind == "f" and k not in RECORD]
     indexers: dict[str, Any] = {}
     for name, wanted in values.items():
-        if name not in (*swept, *fixed, *result.indexes):
+        if name not in (*swept, *numbers, *result.indexes):
             raise unknown("swept name", name, [*swept, *map(str, result.indexes)])
         coordinate = result[name]
+        if coordinate.ndim > 1:
+            raise EpisimError(
+                f"The values of {name} vary along {', '.join(map(str, coordinate.dims))}, as "
+                "after a join. Select one run first, with isel or sel."
+            )
         if coordinate.dtype.kind != "f":
             continue
         column = np.atleast_1d(coordinate.values)
@@ -83,10 +88,15 @@ def to_grid(result: Labelled) -> Labelled:
     """Turn `parameter` into one dimension for each swept name."""
     if "parameter" not in result.dims:
         return result
-    names, size = swept_names(result), result.sizes["parameter"]
+    names, size = _along_parameter(result), result.sizes["parameter"]
     if not names:
         return result.squeeze("parameter", drop=True) if size == 1 else result
     table = np.stack([result[name].values for name in names], axis=1)
+    if pd.isna(table).any():
+        raise EpisimError(
+            f"Some joined runs have no value of {' or '.join(names)}, so the sets form no grid. "
+            "Select one run first."
+        )
     if len(np.unique(table, axis=0)) < size:
         raise EpisimError(
             "Some parameter sets are repeated, so they form no grid. Drop the repeats."
@@ -100,6 +110,8 @@ def to_grid(result: Labelled) -> Labelled:
         grid = bare.swap_dims(parameter=names[0])
     else:
         grid = bare.set_index(parameter=names).unstack("parameter")
+    for name in set(RECORD).intersection(grid.coords):
+        grid[name].encoding = result[name].encoding
     for name in names:
         grid[name].attrs = result[name].attrs
     return grid.transpose(*order)

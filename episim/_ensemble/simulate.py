@@ -132,7 +132,6 @@ def simulate_sweep(
     lengths = choose_chunks(chunks, sizes, int(schedule.steps[-1] + events), len(variables))
     arrays = build_arrays(cases, labels, schedule, scheme.name, variables, lengths)
 
-    unit = provenance.time_unit(sweep.models)
     seed = np.arange(len(labels)) if isinstance(labels, range) else labels
     ds = xr.Dataset(
         {
@@ -143,15 +142,7 @@ def simulate_sweep(
             )
             for name, array in arrays.items()
         },
-        coords={
-            **provenance.coordinates(sweep),
-            "seed": provenance.coordinate(
-                "seed", seed, "seed label", standard_name="realization", units="1"
-            ),
-            "time": provenance.coordinate(
-                "time", times, "time", **({"units": unit} if unit else {})
-            ),
-        },
+        coords=provenance.path_coordinates(sweep, seed, times, dt, scheme.name),
         attrs=provenance.attributes(sweep, "Simulation") | {"dt": dt, "scheme": scheme.name},
     )
     # The kernel makes whole paths of one model; any other division comes afterwards.
@@ -159,22 +150,6 @@ def simulate_sweep(
         k: lengths[k] for k, made in (("model", 1), ("time", len(times))) if lengths[k] != made
     }
     return ds.assign({name: ds[name].variable.chunk(later) for name in variables}) if later else ds
-
-
-def rerun(ds: xr.Dataset, *, refine: int = 1) -> xr.Dataset:
-    """Simulate a result, or a selection from one, again, with its step divided by `refine`."""
-    sweep, lay_out = provenance.read_sweep(ds)
-    if not {"seed", "time"} <= ds.coords.keys() or "dt" not in ds.attrs:
-        raise EpisimError("This is not a simulation with its `seed` and `time`. Use the original.")
-    times, position = np.unique(ds["time"].values, return_inverse=True)
-    seeds = np.atleast_1d(ds["seed"].values)
-    scheme = get_scheme(ds.attrs["scheme"])
-    again = simulate_sweep(sweep, seeds, None, times, float(ds.attrs["dt"]) / refine, scheme)
-    if not np.array_equal(position.ravel(), np.arange(len(times))):
-        again = again.isel(time=position.ravel())
-    again = lay_out(again).squeeze([dim for dim in ("seed", "time") if dim not in ds.dims])
-    again.attrs = ds.attrs | again.attrs
-    return again.assign_coords({name: c.variable.compute() for name, c in ds.coords.items()})
 
 
 def _seed_labels(seeds: Any) -> range | np.ndarray:

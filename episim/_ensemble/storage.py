@@ -131,7 +131,7 @@ def to_netcdf(
     """Write `ds`, going on from the parts that an earlier call with the same data left."""
     level = fields.whole(4 if compression is True else compression or 0, "compression", 0, 9)
     target = check_destination(path, overwrite)
-    provenance.check_format(ds)
+    provenance.format_version(ds)
     spool = _Spool(ds, target, level > 0)
     missing = [index for index in spool.indices if not spool.is_done(index)]
     # Noisy paths hardly compress, but other data may, and then only trying can tell.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from episim._ensemble import provenance
+from episim._ensemble import provenance, runs
 from episim._ensemble.sweep import Sweep
 from episim._errors import EpisimError
 from episim._fitting.curves import Curves
@@ -85,6 +85,7 @@ def write_record(
         **calendar.coordinates(observations.time),
     }
     attrs = provenance.attributes(Sweep((model,), {}), "Fit") | {
+        provenance.VERSION_KEY: 1,  # a fit keeps its model in the attributes alone
         VERSION_KEY: FORMAT_VERSION,
         CALENDAR_KEY: json.dumps(dataclasses.asdict(calendar)),
         "loss": loss.name,
@@ -118,7 +119,7 @@ def read_calendar(record: xr.Dataset) -> Calendar:
 
 def read_problem(record: xr.Dataset) -> Problem:
     """Rebuild the problem that a fit solved."""
-    (model,) = provenance.read_models(record)
+    (model,) = runs.read_models(record)
     series = tuple(record["series"].values.tolist())
     arrays = (record[name].values for name in ("observed", "period_start", "period_end", "time"))
     observations = Observations(series, tuple(record["expression"].values.tolist()), *arrays)

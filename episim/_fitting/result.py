@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from episim._engine.schemes import get_scheme
-from episim._ensemble import provenance, timeline
+from episim._ensemble import runs, timeline
 from episim._ensemble.simulate import simulate_sweep
 from episim._ensemble.sweep import INITIAL, Sweep
 from episim._errors import EpisimError, warn
@@ -49,7 +49,7 @@ class Fit:
     @property
     def model(self) -> Model:
         """The model with the estimates as its defaults, for `simulate`, `r0` and the rest."""
-        return provenance.read_models(self.dataset)[0]
+        return runs.read_models(self.dataset)[0]
 
     def summary(self) -> pd.DataFrame:
         """Return `estimate`, `stderr`, `ci_low`, `ci_high` and a `note` for each estimated name."""

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import LogLocator
 
-from episim._ensemble import provenance
+from episim._ensemble import runs
+from episim._ensemble.provenance import RENAMED
 from episim._ensemble.sweep import Case, Sweep
 from episim._model.parts import EXTINCTION, PERSISTENCE
 from episim._theory.criteria import Assessment
@@ -77,7 +78,7 @@ class Plane:
     """One model, with all its parameters fixed but two."""
 
     def __init__(self, result: xr.Dataset, x: Scale, y: Scale) -> None:
-        self._sweep, self._x, self._y = provenance.read_sweep(result)[0], x, y
+        self._sweep, self._x, self._y = next(runs.Cells(result).groups())[0], x, y
         self.model = self._sweep.models[0]
         self._steps = np.arange(_POINTS, dtype=float)
         self._nodes = np.stack(np.meshgrid(self._steps, self._steps), axis=-1).reshape(-1, 2)
@@ -89,7 +90,8 @@ class Plane:
 
     def _case(self, points: np.ndarray) -> Case:
         swept = {k: np.full(len(points), column[0]) for k, column in self._sweep.swept.items()}
-        swept[self._x.name], swept[self._y.name] = self._place(points).T
+        for scale, column in zip((self._x, self._y), self._place(points).T, strict=True):
+            swept[scale.name if scale.name in swept else scale.name.removeprefix(RENAMED)] = column
         return Sweep((self.model,), swept).cases(need_initial=False, checked=False)[0]
 
     def threshold(self) -> np.ndarray:

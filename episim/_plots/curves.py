@@ -4,14 +4,16 @@ from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 from scipy.special import betaincinv
 
-from episim._diagnostics import paths, persistence
-from episim._diagnostics.extinction import default_threshold, extinction, log_infected
+from episim._diagnostics import edits, paths, persistence
+from episim._diagnostics.extinction import default_threshold, extinction
 from episim._diagnostics.paths import Variable
 from episim._diagnostics.summary import with_error
+from episim._ensemble import pieces, provenance, runs
 from episim._errors import EpisimError
 from episim._model import fields
 from episim._plots import facets, reduction, references, style
@@ -29,21 +31,30 @@ def _split(ds: xr.Dataset) -> list[Facet]:
             "This figure needs a simulation with two or more saved times. Select a slice of "
             "times, or draw histogram()."
         )
-    paths.window_start(ds, 0)
+    paths.check_times(ds)
     return found
 
 
-def _reduce(ensembles: Sequence[xr.DataArray], samples: int) -> list[xr.Dataset]:
-    """Compute the quantiles and the first paths of each ensemble, in one pass over the chunks."""
+def _reduce(
+    ensembles: Sequence[xr.DataArray], samples: int, edited: xr.DataArray | None = None
+) -> list[xr.Dataset]:
+    """Compute the quantiles and the first paths of each ensemble, in one pass over the chunks.
+
+    Theory is not drawn in the cells that are `edited`, which is computed in the same pass.
+    """
     count = fields.whole(samples, "samples", 0, MAX_SAMPLES)
-    lazy = {}
+    lazy = {"_edited": xr.DataArray(False) if edited is None else edited}
     for k, values in enumerate(map(reduction.thin_times, ensembles)):
-        lazy[f"quantiles {k}"] = reduction.quantiles(values, _LEVELS)
-        lazy[f"samples {k}"] = reduction.first_seeds(values, max(count, 1))
-    done = xr.Dataset(lazy).compute().transpose(..., "time").isel(sample=slice(count))
+        lazy[f"_quantiles {k}"] = reduction.quantiles(values, _LEVELS)
+        lazy[f"_samples {k}"] = reduction.first_seeds(values, max(count, 1))
+    done = xr.Dataset(lazy).compute().transpose(..., "time").isel(_sample=slice(count))
     seeds = ensembles[0].sizes["seed"]
     return [
-        xr.Dataset({n: done[f"{n} {k}"] for n in ("quantiles", "samples")}, attrs={"seeds": seeds})
+        xr.Dataset(
+            {n: done[f"{n} {k}"] for n in ("_quantiles", "_samples")}
+            | {"_edited": done["_edited"]},
+            attrs={"seeds": seeds},
+        )
         for k in range(len(ensembles))
     ]
 
@@ -51,32 +62,35 @@ def _reduce(ensembles: Sequence[xr.DataArray], samples: int) -> list[xr.Dataset]
 def _fan(reduced: xr.Dataset, x: np.ndarray, dims: Sequence[str]) -> list[Any]:
     """Draw one facet's bands, sample paths and median."""
     reduced = reduced.where(np.isfinite(reduced))
-    median, *ends = reduced["quantiles"].values
+    median, *ends = reduced["_quantiles"].values
     if reduced.attrs["seeds"] == 1:
         return [style.line(x, median, "path", dims=dims)]
     layers = [
         style.band(x, low, high, f"{share:.0%} of paths", alpha=alpha, dims=dims)
         for (share, alpha), low, high in zip(_SPREADS, ends[::2], ends[1::2], strict=True)
     ]
-    if count := reduced.sizes["sample"]:
+    if count := reduced.sizes["_sample"]:
         # One curve, broken between paths, is far quicker to draw than several.
         xs = np.tile(np.append(x, x[-1]), count)
-        ys = np.pad(reduced["samples"].values, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
+        ys = np.pad(reduced["_samples"].values, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
         drawn = style.line(xs, ys, "sample paths", style.GREY, width=0.6, alpha=0.55, dims=dims)
         layers.insert(1, drawn)  # beneath the inner band, which rough paths would hide
     return [*layers, style.line(x, median, "median", dims=dims)]
 
 
 def _is_empty(reduced: xr.Dataset) -> bool:
-    return bool(reduced["quantiles"].isnull().all())
+    return bool(reduced["_quantiles"].isnull().all())
 
 
+@facets.by_piece
 def path_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> list[Panel]:
     """Draw the ensemble beside the noise-free solution."""
     found, variables = _split(ds), facets.chosen_variables(ds, variables)
     ds = reduction.thin_times(ds)
-    reduced = _reduce([facets.finished_paths(ds, variable) for variable in variables], samples)
-    solution, panels = references.noise_free(ds), []
+    cells = runs.cells_if_known(ds, by_step=True)
+    ensembles = [facets.finished_paths(ds, variable) for variable in variables]
+    reduced = _reduce(ensembles, samples, edits.edited(ds, cells))
+    solution, panels = references.noise_free(ds, cells), []
     for facet in found:
         x, along, xlabel = facets.time_axis(ds, facet.model)
         for variable, ensemble in zip(variables, map(facet.of, reduced), strict=True):
@@ -84,7 +98,7 @@ def path_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> 
                 continue
             dims = along, facets.short_name(facet.model, variable)
             layers, states = _fan(ensemble, x, dims), paths.summed_states(facet.model, variable)
-            if set(states) <= solution.keys():
+            if set(states) <= solution.keys() and not ensemble["_edited"]:
                 y = sum(facet.of(solution[state]).values for state in states)
                 label = "noise-free, mean regime" if facet.model.regimes else "noise-free"
                 if np.isfinite(y).any():
@@ -109,7 +123,7 @@ def comparison_panels(runs: Mapping[str, xr.Dataset], states: Sequence[str]) -> 
         bands, lines = [], []
         for (label, ensembles), (colour, dash) in zip(reduced.items(), looks, strict=False):
             x, along, xlabel = facets.time_axis(ensembles[k], facet.model)
-            median, *_, low, high = facet.of(ensembles[k])["quantiles"].values
+            median, *_, low, high = facet.of(ensembles[k])["_quantiles"].values
             bands.append(style.band(x, low, high, "", colour, dims=(along, state)))
             lines.append(style.line(x, median, label, colour, dash=dash, dims=(along, state)))
         ylabel = facets.variable_label(first, facet.model, state)
@@ -117,12 +131,14 @@ def comparison_panels(runs: Mapping[str, xr.Dataset], states: Sequence[str]) -> 
     return panels
 
 
+@facets.by_piece
 def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> list[Panel]:
     """Draw the running means between the published bounds on their limit."""
     found, variables = _split(ds), facets.chosen_variables(ds, variables)
-    whole = ds if "seed" in ds.dims else ds.expand_dims("seed")
-    reduced = _reduce([persistence.running_mean(whole, v) for v in variables], samples)
-    bounds = [persistence.published_bounds(ds, variable) for variable in variables]
+    cells = runs.cells_if_known(ds)
+    means = [persistence.running_means(ds, variable) for variable in variables]
+    reduced = _reduce(means, samples, edits.edited(ds, cells))
+    bounds = [persistence.published_bounds(cells, variable) for variable in variables]
     looks = {"lower": (style.GREEN, "dashed"), "upper": (style.VERMILION, "dashdot")}
     panels = []
     for facet in found:
@@ -134,7 +150,8 @@ def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: 
             dims = along, f"running mean of {name}"
             layers = _fan(facet.of(ensemble), x, dims)
             for side, (colour, dash) in looks.items():
-                if np.isfinite(bound := facet.of(limits)[f"{side}_bound"].item()):
+                bound = facet.of(limits[f"{side}_bound"]).item()
+                if np.isfinite(bound) and not facet.of(ensemble["_edited"]):
                     label = f"published {side} bound"
                     layers.append(
                         style.line(x[[0, -1]], [bound] * 2, label, colour, dash=dash, dims=dims)
@@ -143,19 +160,21 @@ def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: 
     return panels
 
 
+@facets.by_piece
 def log_prevalence_panels(ds: xr.Dataset, samples: int) -> list[Panel]:
     """Draw log_infected beside a line whose slope is the invasion exponent."""
     found = _split(ds)
-    (reduced,) = _reduce([log_infected(ds).where(paths.finished(ds))], samples)
-    rates, time, panels = references.exponent(ds).compute(), reduced["time"].values, []
+    (reduced,) = _reduce([edits.log_infected(ds).where(paths.finished(ds))], samples)
+    (rates,) = dask.compute(references.exponent(runs.cells_if_known(ds)))
+    time, panels = pieces.model_times(reduction.thin_times(ds)), []
     for facet in found:
         if _is_empty(ensemble := facet.of(reduced)):
             continue
         x, along, xlabel = facets.time_axis(reduced, facet.model)
         dims, name = (along, "log_infected"), facets.short_name(facet.model, None)
         layers, note = _fan(ensemble, x, dims), ""
-        rate, error = (facet.of(rates)[key].item() for key in ("exponent", "stderr"))
-        levels = ensemble["quantiles"].values
+        rate, error = (facet.of(rates[key]).item() for key in ("exponent", "stderr"))
+        levels = ensemble["_quantiles"].values
         if np.isfinite(rate) and np.isfinite(levels[0, 0]):
             # Growth ends where the infection is no longer rare, so the line stops near the paths.
             low, high = levels[np.isfinite(levels)].min(), levels[np.isfinite(levels)].max()
@@ -169,15 +188,18 @@ def log_prevalence_panels(ds: xr.Dataset, samples: int) -> list[Panel]:
     return panels
 
 
+@facets.by_piece
 def survival_panels(ds: xr.Dataset, threshold: float | None) -> list[Panel]:
     """Draw the share of paths that have not fallen below a threshold for good."""
     found = _split(ds)
-    ended = extinction(ds, threshold=threshold)[["survival", "seeds_used"]]
+    ended = extinction(ds, threshold=threshold)
+    ended = xr.Dataset({f"_{k}": ended[k] for k in ("survival", "seeds_used")})
+    ended = ended.rename(provenance.former_names(ds, ended))
     ended = reduction.thin_times(ended.compute())
     level = default_threshold(ds) if threshold is None else xr.DataArray(threshold)
     panels = []
     for facet in found:
-        share, count = facet.of(ended)["survival"].values, facet.of(ended)["seeds_used"].item()
+        share, count = facet.of(ended)["_survival"].values, facet.of(ended)["_seeds_used"].item()
         if not count:
             continue
         x, along, xlabel = facets.time_axis(ended, facet.model)

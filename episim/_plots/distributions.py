@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from episim._diagnostics import paths
+from episim._diagnostics import edits, paths
 from episim._diagnostics.paths import Variable
-from episim._ensemble import provenance
+from episim._ensemble import runs
 from episim._ensemble.graph import COUNTERS
 from episim._errors import EpisimError
 from episim._model import fields
@@ -53,20 +53,28 @@ class _Sample:
     """Values of some variables from the window, taken at the same seeds and times."""
 
     def __init__(
-        self, ds: xr.Dataset, variables: Sequence[Variable], burn_in: float | None
+        self,
+        ds: xr.Dataset,
+        variables: Sequence[Variable],
+        burn_in: float | None,
+        cells: runs.Cells | None = None,
     ) -> None:
         self.facets = facets.split(ds)
         if "time" not in ds.coords:
             raise EpisimError("This figure needs a simulation. Draw it from es.simulate(...).")
+        edited = edits.edited(ds, cells)
         if "time" not in ds.dims:
             counters = {name: ds[name].variable for name in COUNTERS if name in ds}
             ds = ds.expand_dims("time").assign(counters)
         self.ds = ds = ds.isel(time=slice(paths.window_start(ds, burn_in, least=1), None))
         most = min(MAX_VALUES // len(self.facets), MAX_VALUES_IN_PANEL)
-        wanted = [*variables, *["log_infected"] * ("log_infected" in ds)]
-        lazy = {f"values {k}": facets.finished_paths(ds, v) for k, v in enumerate(wanted)}
-        pooled = xr.Dataset({k: reduction.pool(v, most) for k, v in lazy.items()}).compute()
-        self._variables, self._values = variables, list(pooled.values())
+        lazy = [facets.finished_paths(ds, variable) for variable in variables]
+        if "log_infected" in ds:
+            lazy.append(facets.finished_paths(ds, "log_infected"))
+        named = {f"values {k}": reduction.pool(values, most) for k, values in enumerate(lazy)}
+        pooled = xr.Dataset(named | {"_edited": edited}).compute()
+        self._variables, self._values = variables, [pooled[name] for name in named]
+        self.edited = pooled["_edited"]
 
         time = ds["time"].values
         shape = min(pooled.sizes["seed"], most), len(time)
@@ -74,7 +82,7 @@ class _Sample:
         drawn = reduction.pool(index.assign_coords(time=time), most).values.ravel()
         self.times = time[drawn]
         self.weights = (np.gradient(time) if len(time) > 1 else np.ones(1))[drawn]
-        self.window = f"t = {time[0]:g}" + f" to {time[-1]:g}" * (len(time) > 1)
+        self.window = f"t = {time[0]:g}" + (f" to {time[-1]:g}" if len(time) > 1 else "")
 
     def axis(self, facet: Facet, k: int, bins: int, log: bool | None) -> _Axis | None:
         """Choose the scale and the bins of variable `k`, if the facet has any values of it."""
@@ -91,7 +99,9 @@ class _Sample:
                 logs = np.log10(np.maximum(values, 0))
             is_infected = set(paths.summed_states(model, variable)) == set(model.infected)
             if is_infected and "log_infected" in self.ds:  # it goes on where the states underflow
-                logs = facet.of(self._values[-1]).values.ravel() / math.log(10)
+                stored = facet.of(self._values[-1]).values.ravel()
+                if not edits.mismatch(values, stored).any():
+                    logs = np.where(np.isnan(values), np.nan, stored / math.log(10))
             if np.isfinite(logs).any():
                 name = f"log₁₀({name})"
                 return _Axis(logs, _edges(logs[np.isfinite(logs)], bins), True, name, name)
@@ -106,7 +116,8 @@ class _Sample:
             if all(map(len, halves)):
                 shift = abs(np.median(halves[0]) - np.median(halves[1]))
                 spread = np.ptp(np.quantile(axis.values[finite], [0.25, 0.75]))
-                parts += ["still moving"] * bool(shift > spread / 2 + 1e-3 * np.ptp(axis.edges))
+                if shift > spread / 2 + 1e-3 * np.ptp(axis.edges):
+                    parts.append("still moving")
         counted = ~np.isnan(axes[0].values)
         if zeros := np.any([axis.values[counted] == -np.inf for axis in axes], axis=0).mean():
             parts.append(f"{100 * zeros:.2g}% at 0 or below")
@@ -123,6 +134,7 @@ def _exact_curve(ds: xr.Dataset, variable: Variable, axis: _Axis) -> list[object
     return [style.line(x, density, "exact density", style.VERMILION, dims=(axis.name, "density"))]
 
 
+@facets.by_piece
 def histogram_panels(
     ds: xr.Dataset,
     variables: Sequence[Variable],
@@ -135,7 +147,8 @@ def histogram_panels(
         fields.whole(bins, "bins", 1, MAX_BINS),
         facets.chosen_variables(ds, variables),
     )
-    sample, panels = _Sample(ds, variables, burn_in), []
+    cells = runs.cells_if_known(ds)
+    sample, panels = _Sample(ds, variables, burn_in, cells), []
     for facet in sample.facets:
         for k, variable in enumerate(variables):
             if (axis := sample.axis(facet, k, bins, log)) is None:
@@ -144,19 +157,24 @@ def histogram_panels(
             weights = sample.weights[counted] / sample.weights[counted].sum()
             mass, _ = np.histogram(axis.values[counted], axis.edges, weights=weights)
             density, dims = mass / np.diff(axis.edges), (axis.name, "density")
-            exact = _exact_curve(facet.of(ds), variable, axis)
-            layers = [style.bars(axis.edges, density, "simulated" * len(exact), dims=dims), *exact]
+            has_theory = cells is not None and not facet.of(sample.edited)
+            exact = _exact_curve(facet.of(ds), variable, axis) if has_theory else []
+            layers = [
+                style.bars(axis.edges, density, "simulated" if exact else "", dims=dims),
+                *exact,
+            ]
             ylabel = "density per decade" if axis.is_log else "density"
             panels.append(Panel(facet, layers, axis.label, ylabel, variable, sample.note(axis)))
     return panels
 
 
+@facets.by_piece
 def joint_panels(
     ds: xr.Dataset, x: Variable, y: Variable, bins: int, log: bool | None, burn_in: float | None
 ) -> list[Panel]:
     """Draw the joint density of two variables."""
     bins = fields.whole(bins, "bins", 2, MAX_BINS)
-    models = provenance.read_models(ds)
+    models = runs.read_models(ds)
     if all(paths.summed_states(model, x) == paths.summed_states(model, y) for model in models):
         raise EpisimError(f"Both axes would show {x!r}. Give two different variables.")
     sample, panels = _Sample(ds, [x, y], burn_in), []

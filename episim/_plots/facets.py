@@ -1,9 +1,9 @@
 """One panel or widget setting for each model and parameter set, and the names on them."""
 
-import json
+import functools
 import math
 import textwrap
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import holoviews as hv
@@ -12,7 +12,7 @@ import xarray as xr
 
 from episim._diagnostics import paths
 from episim._diagnostics.paths import Variable
-from episim._ensemble import provenance
+from episim._ensemble import pieces, runs
 from episim._errors import EpisimError
 from episim._model.model import Model
 from episim._plots import style
@@ -48,9 +48,9 @@ class Panel(NamedTuple):
 
 def split(ds: xr.Dataset, within: Collection[str] = ("seed", "time")) -> list[Facet]:
     """Return a facet for each position along the dimensions that are not drawn `within` one."""
-    provenance.read_models(ds)
-    for dim in (dim for dim, size in ds.sizes.items() if not size):
-        raise EpisimError(f"The selection along {dim} is empty. Select something.")
+    if empty := [dim for dim, size in ds.sizes.items() if not size]:
+        raise EpisimError(f"The selection along {empty[0]} is empty. Select something.")
+    codes, held = runs.read_runs(ds)
     widest = max((array.dims for array in ds.values()), key=len, default=())
     sizes = {str(dim): ds.sizes[dim] for dim in widest if dim not in within}
     if (count := math.prod(sizes.values())) > MAX_VIEWS:
@@ -58,32 +58,57 @@ def split(ds: xr.Dataset, within: Collection[str] = ("seed", "time")) -> list[Fa
             f"This would draw {count:,} models and parameter sets, and the limit is {MAX_VIEWS}. "
             "Choose some with ds.epi.sel(...), or draw ds.epi.plot.phase_diagram()."
         )
-    swept = [k for k in json.loads(ds.attrs.get(provenance.SWEPT_KEY, "[]")) if k in ds.coords]
+    varied = {k: v for k, v in runs.varied_values(ds).items() if k not in within}
+    models = [run.model.name for run in held]
+    several = len(set(models)) > 1
+    extra = [dim for dim, size in sizes.items() if size > 1 and dim not in varied]
     extra = [
-        k for k, n in sizes.items() if n > 1 and k not in ("model", *["parameter"] * any(swept))
+        d for d in extra if not (d == "model" and several) and not (d == "parameter" and varied)
     ]
-    names = [name for name in dict.fromkeys([*swept, *extra]) if name not in within]
-    labels = ds.coords.to_dataset().compute().assign_attrs(ds.attrs)
     facets = []
     for place in np.ndindex(*sizes.values()):
         index = dict(zip(sizes, place, strict=True))
-        here = labels.isel(index, missing_dims="ignore")
-        (model,) = provenance.read_models(here)
-        values = {k: here[k].item() if k in here.coords else index[k] for k in names}
+        code = codes.isel(index, missing_dims="ignore").values.max()
+        if code < 0:  # a gap in a join
+            continue
+        # A value is the same all over the facet, except for NaN in the gaps of a grid.
+        values = {k: v.isel(index, missing_dims="ignore").max().item() for k, v in varied.items()}
+        for dim in extra:
+            is_labelled = dim in ds.indexes and ds.indexes[dim].is_unique
+            values[dim] = ds[dim][index[dim]].item() if is_labelled else index[dim]
         parts = [
-            f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items()
+            f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}"
+            for k, v in values.items()
+            if v == v  # NaN is the value of a name that this model lacks
         ]
-        if sizes.get("model", 1) > 1 or not parts:
-            parts.insert(0, model.name)
-        if not values and "example" in ds.attrs:
-            parts.append(f"example {ds.attrs['example']}")
-        facets.append(Facet(index, model, {"model": model.name} | values, ", ".join(parts)))
+        if several or not parts:
+            parts.insert(0, models[code])
+        if not values and (example := runs.example(ds)):
+            parts.append(f"example {example}")
+        keys = {"model": models[code]} | values
+        facets.append(Facet(index, held[code].model, keys, ", ".join(parts)))
     return facets
+
+
+def by_piece(draw_piece: Callable[..., list[Panel]]) -> Callable[..., list[Panel]]:
+    """Extend a function that draws one piece to joined runs, whose times or seeds may differ."""
+
+    @functools.wraps(draw_piece)
+    def draw_all(ds: xr.Dataset, *arguments: Any) -> list[Panel]:
+        if pieces.is_one_piece(ds):
+            return draw_piece(pieces.one_piece(ds), *arguments)
+        return [
+            panel._replace(facet=facet)
+            for facet in split(ds)
+            for panel in draw_piece(pieces.one_piece(facet.of(ds)), *arguments)
+        ]
+
+    return draw_all
 
 
 def chosen_variables(ds: xr.Dataset, given: Sequence[Variable]) -> Sequence[Variable]:
     """Default to the infected total, or where there is none, to each state."""
-    models = provenance.read_models(ds)
+    models = runs.read_models(ds)
     if given or any(paths.summed_states(model, None) for model in models):
         return given or [None]
     return list(dict.fromkeys(state for model in models for state in model.states if state in ds))
@@ -158,10 +183,13 @@ def _side_by_side(panels: Sequence[Panel]) -> hv.Layout:
 
 def _with_widgets(panels: Sequence[Panel]) -> hv.HoloMap:
     names = [" + ".join(np.atleast_1d(panel.variable or "infected")) for panel in panels]
-    keys = [p.facet.keys | {"variable": name} for p, name in zip(panels, names, strict=True)]
+    label = "variable drawn" if "variable" in panels[0].facet.keys else "variable"
+    keys = [p.facet.keys | {label: name} for p, name in zip(panels, names, strict=True)]
     choices = {name: list(dict.fromkeys(key[name] for key in keys)) for name in keys[0]}
     choices = {name: values for name, values in choices.items() if len(values) > 1}
-    if math.prod(map(len, choices.values())) != len(panels):  # some settings would show nothing
+    settings = {tuple(key.values()) for key in keys}
+    # Otherwise some settings would show nothing, or two panels.
+    if not math.prod(map(len, choices.values())) == len(settings) == len(panels):
         texts = [f"{k + 1}: {p.facet.title}, {names[k]}" for k, p in enumerate(panels)]
         keys, choices = [{"view": text} for text in texts], {"view": texts}
     views = [(tuple(key[k] for k in choices), draw(p)) for key, p in zip(keys, panels, strict=True)]

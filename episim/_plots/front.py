@@ -81,7 +81,7 @@ class Plots:
         log : bool, optional
             Count log₁₀ x. By default it is done where a fifth of the values lie near zero.
         burn_in : float, optional
-            The start of the window; by default half the horizon.
+            The start of the window; by default halfway through the run.
 
         Examples
         --------

@@ -1,7 +1,6 @@
 """The phase diagram."""
 
 import contextlib
-import json
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 from episim._diagnostics.extinction import extinction
 from episim._diagnostics.paths import Variable
 from episim._diagnostics.persistence import persistence_in_mean
-from episim._ensemble import provenance
+from episim._ensemble import provenance, runs
 from episim._ensemble.selection import to_grid
 from episim._errors import EpisimError, unknown
 from episim._model.parts import EXTINCTION, PERSISTENCE
@@ -25,8 +24,7 @@ _LOOKS = {EXTINCTION: (style.GREEN, "dashed", "v"), PERSISTENCE: (style.VERMILIO
 
 def varying_names(ds: xr.Dataset) -> list[str]:
     """Return the swept names that still have several values."""
-    swept = json.loads(ds.attrs.get(provenance.SWEPT_KEY, "[]"))
-    return [name for name in swept if name in ds.coords and len(np.unique(ds[name])) > 1]
+    return [name for name in runs.swept_names(ds) if len(np.unique(ds[name])) > 1]
 
 
 def _choose_axes(ds: xr.Dataset, x: str | None, y: str | None) -> tuple[str, str]:
@@ -45,7 +43,7 @@ def _choose_axes(ds: xr.Dataset, x: str | None, y: str | None) -> tuple[str, str
 
 
 def _measure(ds: xr.Dataset, show: str, variable: Variable, burn_in: float | None) -> xr.Dataset:
-    """Return `shown`, `exponent` and `stderr` for each model and parameter set, lazily."""
+    """Return `_shown`, `_exponent`, `_stderr` and `_method` for each cell, lazily."""
     if show == "exponent":
         shown = None
     elif "time" not in ds.dims:
@@ -55,8 +53,15 @@ def _measure(ds: xr.Dataset, show: str, variable: Variable, burn_in: float | Non
     else:
         ended = extinction(ds, burn_in=burn_in)
         shown = ended["probability" if show == "probability" else "mean_growth_rate"]
-    rates = ds if {"exponent", "stderr"} <= ds.keys() else references.exponent(ds)
-    return rates.assign(shown=rates["exponent"] if shown is None else shown).assign_attrs(ds.attrs)
+    cells = runs.Cells(ds)
+    if {"exponent", "stderr"} <= ds.data_vars.keys() and "time" not in ds.dims:
+        rates = dict(ds.data_vars)
+    else:
+        rates = dict(references.exponent(cells).items())
+    shown = rates["exponent"] if shown is None else shown.rename(provenance.former_names(ds, shown))
+    found = {f"_{k}": rates[k].variable for k in ("exponent", "stderr", "method") if k in rates}
+    coords = runs.coordinates_along(ds, cells.sizes)
+    return xr.Dataset(found | {"_shown": shown.variable}, coords, ds.attrs)
 
 
 def _colours(facet: Facet, show: str, variable: Variable, values: np.ndarray) -> dict[str, Any]:
@@ -75,24 +80,35 @@ def _colours(facet: Facet, show: str, variable: Variable, values: np.ndarray) ->
 def _theory(here: xr.Dataset, x: Scale, y: Scale) -> list[Any]:
     """Draw the published regions, and the exact threshold over them."""
     dims, plane = (x.name, y.name), Plane(here, x, y)
-    layers, is_exact = [], bool((here["stderr"] == 0).all())
+    layers, is_exact = [], bool((here["_stderr"] == 0).all())
     # Tracing criteria that rest on a simulated exponent would take thousands of simulations.
     if is_exact or not any("exponent(" in str(body) for body in plane.model.criteria.values()):
         for region in plane.regions():
             colour, dash, marker = _LOOKS[region.outcome]
-            label = f"published: {region.outcome}" + " (flawed)" * region.is_flawed
+            label = f"published: {region.outcome}" + (" (flawed)" if region.is_flawed else "")
             (xs, ys), (us, vs) = region.border.T, region.inside.T
             layers.append(style.line(xs, ys, "", colour, dash=dash, dims=dims))
             layers.append(style.dots(us, vs, label, colour, size=7, marker=marker, dims=dims))
-    threshold = contour(x.values, y.values, here["exponent"].values)
+    threshold = contour(x.values, y.values, here["_exponent"].values)
     # Only a closed form is cheap enough to trace finely; quadrature can take 0.1 s a point.
-    if len(threshold) and "method" in here and (here["method"] == CLOSED_FORM).all():
+    if len(threshold) and "_method" in here and (here["_method"] == CLOSED_FORM).all():
         with contextlib.suppress(EpisimError):  # between the swept values it may take simulation
             threshold = plane.threshold()
     if len(threshold):
         (xs, ys), label = threshold.T, "exact threshold, λ = 0"
         layers.append(style.line(xs, ys, label, style.BLACK, width=2.5, dims=dims))
     return layers
+
+
+def _as_grid(measured: xr.Dataset, x: str, y: str) -> xr.Dataset:
+    grid = to_grid(measured)
+    codes = runs.read_runs(grid)[0]
+    if not {x, y} <= set(grid.dims) or runs.over_cells(codes.where(codes >= 0), (x, y))[2]:
+        raise EpisimError(
+            f"The joined runs do not share one plane of {x} and {y}. Select one of them, or "
+            "join runs with the same swept values along a new dimension."
+        )
+    return grid
 
 
 def phase_panels(
@@ -104,15 +120,15 @@ def phase_panels(
     burn_in: float | None,
 ) -> list[Panel]:
     """Colour the plane of two swept parameters, and draw what theory says on it."""
-    provenance.read_sweep(ds)
+    runs.Cells(ds)
     show = show or ("mean" if "time" in ds.dims else "exponent")
     if show not in SHOWN:
         raise unknown("quantity", show, SHOWN, "for `show`")
     x, y = _choose_axes(ds, x, y)
     lazy = _measure(ds, show, variable, burn_in)
     # The grid is checked before anything is simulated.
-    found = facets.split(to_grid(lazy), within=(x, y))
-    grid = to_grid(lazy.compute()).sortby([x, y]).transpose(..., y, x)
+    found = facets.split(_as_grid(lazy, x, y), within=(x, y))
+    grid = _as_grid(lazy.compute(), x, y).sortby([x, y]).transpose(..., y, x)
     across, up = Scale(x, grid[x].values), Scale(y, grid[y].values)
     labels = [
         facets.describe(k, ds[k].attrs.get("long_name", ""), ds[k].attrs.get("units"))
@@ -126,11 +142,12 @@ def phase_panels(
     panels = []
     for facet in found:
         here = facet.of(grid)
-        if np.isnan(values := here["shown"].values).all():
+        if np.isnan(values := here["_shown"].values).all():
             continue
         colours = _colours(facet, show, variable, values)
         values = values.clip(*colours["limits"])  # a path that reached 0 has the rate −∞
-        mesh = style.mesh(across.edges, up.edges, values, (x, y, show), **colours)
+        name = f"{show} " if show in (x, y) else show
+        mesh = style.mesh(across.edges, up.edges, values, (x, y, name), **colours)
         layers = [mesh, *_theory(here, across, up)]
         panels.append(Panel(facet, layers, labels[0], labels[1], options=options))
     if not panels and show == "exponent":

@@ -83,7 +83,7 @@ def _quantiles(data: Any, levels: np.ndarray) -> Any:
 
 
 def quantiles(values: xr.DataArray, levels: Sequence[float]) -> xr.DataArray:
-    """Return quantiles over the seeds that are not NaN, along `level`.
+    """Return quantiles over the seeds that are not NaN, along `_level`.
 
     They are exact for up to `POINTS` seeds. Beyond that their ranks are right to about 0.5%.
     """
@@ -92,15 +92,15 @@ def quantiles(values: xr.DataArray, levels: Sequence[float]) -> xr.DataArray:
         values,
         kwargs={"levels": np.array(levels)},
         input_core_dims=[["seed"]],
-        output_core_dims=[["level"]],
+        output_core_dims=[["_level"]],
         dask="allowed",
         keep_attrs=False,
     )
 
 
 def first_seeds(values: xr.DataArray, count: int) -> xr.DataArray:
-    """Return the first paths, along `sample`."""
-    return values.isel(seed=slice(count)).drop_vars("seed", errors="ignore").rename(seed="sample")
+    """Return the first paths, along `_sample`."""
+    return values.isel(seed=slice(count)).drop_vars("seed", errors="ignore").rename(seed="_sample")
 
 
 def _draw(block: np.ndarray, time: np.ndarray, position: np.ndarray, draws: int) -> np.ndarray:
@@ -111,11 +111,11 @@ def _draw(block: np.ndarray, time: np.ndarray, position: np.ndarray, draws: int)
 
 
 def pool(values: xr.DataArray, most: int) -> xr.DataArray:
-    """Keep at most `most` values of each ensemble, along (seed, draw); all of them if they fit."""
+    """Keep at most `most` values of each ensemble, along (seed, _draw); all of them if they fit."""
     values = values.isel(seed=slice(most))
     position = xr.DataArray(np.arange(values.sizes["seed"]), dims="seed")
     if values.chunks:
         position = position.chunk(seed=values.chunksizes["seed"])
     draws = min(most // values.sizes["seed"], values.sizes["time"])
-    drawn = paths.along_time(_draw, values, position, new={"draw": draws}, draws=draws)
-    return drawn.transpose(..., "seed", "draw")
+    drawn = paths.along_time(_draw, values, position, new={"_draw": draws}, draws=draws)
+    return drawn.transpose(..., "seed", "_draw")

@@ -1,16 +1,16 @@
 """The page of one run."""
 
 import contextlib
-import json
 
 import numpy as np
 import xarray as xr
 
 from episim._diagnostics import paths, summary
-from episim._ensemble import provenance
+from episim._ensemble import provenance, runs
 from episim._ensemble.sweep import INITIAL
 from episim._errors import EpisimError
 from episim._model import display
+from episim._model.files import describe
 from episim._model.model import Model
 from episim._plots import curves, distributions, phase
 from episim._plots.facets import MAX_PANELS
@@ -20,23 +20,26 @@ _PANELS, _SAMPLES, _BINS = 6, 3, 50
 _HELD_BYTES = 256 * 2**20
 
 
-def _as_simulated(ds: xr.Dataset) -> xr.Dataset:
-    """Undo `grid` and the dropping of dimensions."""
-    provenance.read_sweep(ds)
-    if "dt" not in ds.attrs or not any({"seed", "time"} <= set(a.dims) for a in ds.values()):
+def _as_simulated(ds: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Lay all cells along (model, parameter). Also name the labels of joined runs."""
+    dims = [str(dim) for dim in runs.Cells(ds).sizes if dim != "model"]
+    if not runs.read_steps(ds)[1] or not any({"seed", "time"} <= set(a.dims) for a in ds.values()):
         raise EpisimError(
             "A report needs paths along `seed` and `time`. Give a result of es.simulate, or a "
             "file from `episim run`."
         )
-    swept = json.loads(ds.attrs.get(provenance.SWEPT_KEY, "[]"))
-    if gridded := [name for name in swept if name in ds.dims]:
-        ds = ds.stack(parameter=gridded, create_index=False)
+    labels = [dim for dim in dims if dim not in ("parameter", *runs.swept_names(ds))]
+    if dims and dims != ["parameter"]:
+        ds = ds.assign_coords({dim: ds[dim] for dim in labels}).drop_vars(
+            "parameter", errors="ignore"
+        )
+        ds = ds.stack(_cell=dims, create_index=False).rename(_cell="parameter")
     ds = ds.expand_dims([dim for dim in ("model", "parameter") if dim not in ds.dims])
-    return ds.transpose("model", "parameter", ...)
+    return ds.transpose("model", "parameter", ...), labels
 
 
 def _span(values: np.ndarray) -> str:
-    distinct = np.unique(values)
+    distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) <= 5:
         return ", ".join(f"{value:.6g}" for value in distinct)
     return f"{len(distinct)} values from {distinct[0]:.6g} to {distinct[-1]:.6g}"
@@ -44,13 +47,15 @@ def _span(values: np.ndarray) -> str:
 
 def _settings(ds: xr.Dataset, swept: dict[str, str]) -> list[tuple[str, str]]:
     time, unit = ds["time"].values, ds["time"].attrs.get("units")
+    ends = [f"{t:g}" if time.dtype.kind in "iuf" else str(t) for t in time[[0, -1]]]
+    steps = [step for step in runs.read_steps(ds)[1] if step.scheme]
     rows = {
-        "example": ds.attrs.get("example"),
-        "seeds": f"{ds.sizes['seed']:,}",
+        "example": runs.example(ds),
+        "seeds": f"{len(np.unique(ds['seed'])):,}",
         "parameter sets": f"{ds.sizes['parameter']:,}",
-        "saved times": f"{len(time):,} from {time[0]:g} to {time[-1]:g}" + f" {unit}s" * bool(unit),
-        "scheme": ds.attrs.get("scheme"),
-        "step": f"{float(ds.attrs['dt']):g}",
+        "saved times": f"{len(time):,} from {ends[0]} to {ends[1]}" + (f" {unit}s" if unit else ""),
+        "scheme": ", ".join(dict.fromkeys(step.scheme for step in steps)),
+        "step": _span(np.array([step.dt for step in steps])),
         "simulated by": ds.attrs.get("source"),
     }
     return [*((k, v) for k, v in rows.items() if v), *((f"swept {k}", v) for k, v in swept.items())]
@@ -66,10 +71,20 @@ def _parameter_rows(model: Model, swept: dict[str, str]) -> list[tuple[str, ...]
     ]
 
 
+def _distinct_models(ds: xr.Dataset, varied: dict[str, str]) -> list[Model]:
+    """Return the models, and only one of those that differ in nothing but the `varied` values."""
+    models: dict[float, Model] = {}
+    for model in runs.read_models(ds):
+        models.setdefault(provenance.run_key(describe(model), varied), model)
+    return list(models.values())
+
+
 def _phase_figures(ds: xr.Dataset) -> list[page.Figure]:
     names = phase.varying_names(ds)
     others = np.prod([len(np.unique(ds[name])) for name in names[2:]])
-    if len(names) > 1 and ds.sizes["model"] * others <= MAX_PANELS:
+    sizes = runs.Cells(ds).sizes
+    planes = others * np.prod([n for dim, n in sizes.items() if dim not in ("parameter", *names)])
+    if len(names) > 1 and planes <= MAX_PANELS:
         with contextlib.suppress(EpisimError):  # the sets form no grid, or nothing is infected
             return [
                 page.figure("phase_diagram", phase.phase_panels(ds, None, None, None, None, None))
@@ -79,7 +94,7 @@ def _phase_figures(ds: xr.Dataset) -> list[page.Figure]:
 
 def _figures(ds: xr.Dataset) -> list[page.Figure]:
     ds = ds.compute() if ds.nbytes <= _HELD_BYTES else ds
-    (model, *_), alone = provenance.read_models(ds), ds.sizes["model"] * ds.sizes["parameter"] == 1
+    (model, *_), alone = runs.read_models(ds), ds.sizes["model"] * ds.sizes["parameter"] == 1
     states = [state for state in page.shown_states(model) if state in ds]
     has_default = bool(paths.summed_states(model, None))
     variables = states if alone else [] if has_default else states[:1]
@@ -108,21 +123,21 @@ def run_page(ds: xr.Dataset) -> str:
     >>> run_page(es.simulate("sis_gray", seeds=8, times=[50]))[:15]
     '<!DOCTYPE html>'
     """
-    ds = _as_simulated(ds)
-    swept = {k: _span(ds[k].values) for k in json.loads(ds.attrs.get(provenance.SWEPT_KEY, "[]"))}
+    whole, (ds, labels) = ds, _as_simulated(ds)
+    swept = {name: _span(values.values) for name, values in runs.varied_values(ds).items()}
     found = summary.summarise(summary.some_sets(ds)).compute()
     drawn = summary.some_sets(ds, max(_PANELS // ds.sizes["model"], 2)).isel(model=slice(_PANELS))
-    table, models = summary.as_table(found), provenance.read_models(ds)
+    table, models = summary.as_table(found, labels), _distinct_models(ds, swept)
     return page.render(
         "run.html",
-        title=f"Simulation of {', '.join(model.name for model in models)}",
+        title=f"Simulation of {', '.join(dict.fromkeys(model.name for model in models))}",
         headings=list(table.columns),
         rows=table.values.tolist(),
         remarks=summary.remarks(found),
         settings=_settings(ds, swept),
         models=[(model, _parameter_rows(model, swept)) for model in models],
         parameter_headings=display.PARAMETER_HEADINGS,
-        figures=[*_phase_figures(ds), *_figures(drawn)],
+        figures=[*_phase_figures(whole), *_figures(drawn)],
         all=ds.sizes,
         tabled=found.sizes,
         drawn=drawn.sizes,

@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from episim._ensemble import provenance
+from episim._ensemble.runs import absent_like
 from episim._ensemble.sweep import Sweep
 from episim._errors import EpisimError, warn
-
-_ABSENT = {"f": np.nan, "b": False, "U": ""}
 
 
 def as_leaves(result: xr.Dataset) -> xr.Dataset:
@@ -41,19 +40,23 @@ def gather(
     variables = {}
     for name in dict.fromkeys(name for part in parts for name in part):
         like = next(part[name] for part in parts if name in part)
-        absent = np.full(like.shape, _ABSENT[like.dtype.kind])
+        absent = absent_like(like, len(like))
         stacked = np.stack([part.get(name, absent) for part in parts])
         dims = ("model", "parameter", *extra_dims)[: stacked.ndim]
         variables[name] = dims, stacked, {"long_name": meanings.get(name, name)}
-    for name in variables.keys() & sweep.swept.keys():
-        raise EpisimError(f"The swept name {name!r} is also a result. Rename the parameter.")
-    attrs = provenance.attributes(sweep, title)
-    return as_leaves(xr.Dataset(variables, provenance.coordinates(sweep), attrs))
+    if taken := variables.keys() & set(extra_dims):
+        raise EpisimError(f"{min(taken)!r} is a dimension of this result. Rename the state.")
+    coords = provenance.coordinates(sweep, [*variables, *extra_dims])
+    return as_leaves(xr.Dataset(variables, coords, provenance.attributes(sweep, title)))
 
 
 def single(result: xr.Dataset, name: str) -> xr.DataArray:
-    """Take one variable, with the record of how it was made."""
-    return result[name].assign_attrs(result.attrs)
+    """Take one variable, with the attributes that say how it was made.
+
+    Nothing reads the record of a DataArray, and its coordinates would only keep the arrays of
+    different runs from sharing a Dataset.
+    """
+    return provenance.without_record(result[name]).assign_attrs(result.attrs)
 
 
 def report_missing(missing: np.ndarray, message: str) -> None:

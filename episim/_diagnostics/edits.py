@@ -1,0 +1,95 @@
+"""Whether paths are still those that their record describes, or arithmetic has changed them."""
+
+import numpy as np
+import xarray as xr
+
+from episim._diagnostics import paths
+from episim._ensemble import pieces, provenance, runs
+from episim._ensemble.sweep import Case
+from episim._errors import EpisimError
+
+_SLACK = 1e-4  # relative; it allows for results that were stored in single precision
+
+
+def differs(values: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Tell which values are not those expected. NaN differs from nothing."""
+    # A state underflows long before `log_infected` does.
+    floor = np.finfo(np.result_type(values, np.float32)).tiny / _SLACK
+    with np.errstate(invalid="ignore"):
+        return np.abs(values - expected) > _SLACK * np.abs(expected) + floor
+
+
+def mismatch(total: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Tell where `logs` is not the logarithm of the infected total."""
+    with np.errstate(over="ignore"):
+        expected = np.exp(logs, dtype=float)
+    return differs(np.maximum(total, 0), expected) | (np.isinf(expected) & np.isfinite(total))
+
+
+def _matching(logs: np.ndarray, total: np.ndarray) -> np.ndarray:
+    if mismatch(total, logs).any():
+        raise EpisimError(
+            "`log_infected` is no longer the logarithm of the infected states, as after "
+            "arithmetic, interpolation or averaging. Use the result as simulated, or recompute "
+            "it, as in ds.assign(log_infected=np.log(ds['I']))."
+        )
+    masked = np.isnan(total)
+    return np.where(masked, np.nan, logs) if masked.any() else logs
+
+
+def _infected_total(ds: xr.Dataset) -> xr.DataArray | None:
+    try:
+        is_known = any(model.infected for model in runs.read_models(ds))
+        return paths.series(ds, None) if is_known else None
+    except EpisimError:  # the record or the states were dropped
+        return None
+
+
+def log_infected(ds: xr.Dataset) -> xr.DataArray:
+    """Return the paths of `log_infected`. Computing them fails if the states disagree."""
+    if "log_infected" not in ds:
+        raise EpisimError("This needs `log_infected`. Give the model infected=[...], and keep it.")
+    logs, total = paths.series(ds, "log_infected"), _infected_total(ds)
+    if total is None:
+        return logs
+    return paths.elementwise(_matching, logs, total, kind=logs.dtype).rename(logs.name)
+
+
+def differs_at_start(
+    ds: xr.Dataset,
+    cells: runs.Cells,
+    values: xr.DataArray,
+    expected: xr.DataArray,
+    log: bool = False,
+) -> xr.DataArray:
+    """Tell which paths do not start as `expected`. It is unknown if the start was not saved."""
+    starts = cells.map(lambda case: {"t": np.full(case.size, provenance.start_time(case.model))})
+    expected = expected.where(starts["t"] == pieces.model_times(ds)[0])
+    return paths.along_time(_first_differs, values, expected, kind=bool, log=log)
+
+
+def _first_differs(
+    values: np.ndarray, time: np.ndarray, expected: np.ndarray, log: bool
+) -> np.ndarray:
+    return mismatch(expected, values[..., 0]) if log else differs(values[..., 0], expected)
+
+
+def _initial_state(case: Case) -> dict[str, np.ndarray]:
+    return {state: case.values[state] for state in case.model.states}
+
+
+def edited(ds: xr.Dataset, cells: runs.Cells | None) -> xr.DataArray:
+    """Mark the cells whose states no longer fit their initial values, or `log_infected`."""
+    if cells is None or "time" not in ds.dims:
+        return xr.DataArray(False)
+    found = [
+        differs_at_start(ds, cells, paths.series(ds, state), initial)
+        for state, initial in cells.map(_initial_state).items()
+        if state in ds and "time" in ds[state].dims
+    ]
+    if "log_infected" in ds and (total := _infected_total(ds)) is not None:
+        ends = (x.isel(time=-1, drop=True) for x in (total, paths.series(ds, "log_infected")))
+        found.append(paths.elementwise(mismatch, *ends, kind=bool))
+    if not found:
+        return xr.DataArray(False)
+    return (sum(found[1:], found[0].astype(int)) > 0).any("seed")
