@@ -3,15 +3,25 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from episim._errors import EpisimError
 
 
-def check_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    """Refuse a path that cannot be written, before any work is done for it."""
+def is_same_file(first: str | os.PathLike[str], second: str | os.PathLike[str]) -> bool:
+    """Tell whether two paths lead to one file, also through links or before it exists."""
+    one, other = (Path(os.path.realpath(Path(path).expanduser())) for path in (first, second))
+    return one == other or (one.exists() and other.exists() and one.samefile(other))
+
+
+def check_destination(
+    path: str | os.PathLike[str], overwrite: bool, inputs: Iterable[str | os.PathLike[str]] = ()
+) -> Path:
+    """Refuse a path that cannot be written, or is one of `inputs`, before any work is done."""
     target = Path(path).expanduser()
+    if target.exists() and any(is_same_file(target, source) for source in inputs):
+        raise EpisimError(f"{target} is an input of this command. Give the output another name.")
     if target.is_dir():
         raise EpisimError(f"{target} is a folder. Give the name of a file.")
     if target.exists() and not overwrite:

@@ -102,8 +102,8 @@ def reproduce(source: str | None, output: Path | None, overwrite: bool) -> None:
         raise EpisimError(
             "A page covers one model. Name it, as in `episim reproduce sis_levy -o ...`."
         )
-    if output:
-        output = check_destination(output, overwrite)
+    if output and source:
+        output = check_destination(output, overwrite, options.model_files([source]))
     from episim._catalogue import list_models
     from episim._diagnostics.reproduction import reproduce as reproduce_example
     from episim._ensemble.sweep import as_model

@@ -7,7 +7,7 @@ import click
 
 from episim._cli import options
 from episim._errors import EpisimError
-from episim._files import check_destination
+from episim._files import check_destination, is_same_file
 
 
 @click.command()
@@ -88,7 +88,9 @@ def fit(
     The initial state holds at the first observation.
     """
     for path in filter(None, (output, plot)):
-        check_destination(path, overwrite)
+        check_destination(path, overwrite, [table, *options.model_files([model])])
+    if output and plot and is_same_file(output, plot):
+        raise EpisimError(f"--output and --plot are both {output}. Give them different names.")
     levels = options.parse_pairs("--observe", observe, "in_bed=I")
     rates = options.parse_pairs("--incidence", incidence, "'cases=beta*S*I'")
     if not (levels or rates) or levels.keys() & rates.keys():

@@ -95,6 +95,11 @@ def parse_values(text: str, name: str) -> Any:
     return [float(f"{value:.14g}") for value in np.linspace(start, stop, count)]
 
 
+def model_files(sources: Iterable[str]) -> list[str]:
+    """Return the arguments that name a model file, and not a model of the catalogue."""
+    return [source for source in sources if source.lower().endswith((".toml", ".toml.txt"))]
+
+
 def read_settings(
     sources: Sequence[str], settings: Iterable[str]
 ) -> tuple[list[Model], dict[str, Any]]:

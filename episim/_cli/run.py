@@ -1,23 +1,19 @@
 """`episim run` and `episim report`."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import click
 
 from episim._cli import options
-from episim._errors import EpisimError
 from episim._files import check_destination, write_atomically
 
 
-def _open(path: Path) -> Any:
-    import xarray as xr
+def _open(path: Path) -> AbstractContextManager[Any]:
+    from episim._ensemble.storage import open_file
 
-    try:
-        return xr.open_dataset(path, engine="netcdf4", chunks={"seed": "auto", "parameter": 1})
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise EpisimError(f"Cannot read {path}: {cause}. Give a file from `episim run`.") from None
+    return open_file(path, "a file from `episim run`", chunks={"seed": "auto", "parameter": 1})
 
 
 @click.command()
@@ -47,7 +43,7 @@ def run(
     If writing is interrupted, the same command goes on from where it stopped.
     """
     if output:
-        output = check_destination(output, overwrite)
+        output = check_destination(output, overwrite, options.model_files(models))
     from episim._diagnostics.summary import some_sets, summarise
     from episim._ensemble.progress import compute_with_progress
     from episim._ensemble.simulate import simulate
@@ -78,7 +74,7 @@ def run(
 @options.overwrite_option
 def report(file: Path, output: Path | None, overwrite: bool) -> None:
     """Turn a run's netCDF file into one page that works offline."""
-    output = check_destination(output or file.with_suffix(".html"), overwrite)
+    output = check_destination(output or file.parent / f"{file.stem}.html", overwrite, [file])
     with _open(file) as ds:
         from episim._report import run_page
 

@@ -56,7 +56,7 @@ def threshold(
 ) -> None:
     """Print R0 and the exact invasion exponent, beside what the theorems conclude."""
     if output:
-        output = check_destination(output, overwrite)
+        output = check_destination(output, overwrite, options.model_files(models))
     from episim._diagnostics.summary import some_sets
     from episim._ensemble.progress import compute_with_progress
     from episim._ensemble.storage import to_netcdf

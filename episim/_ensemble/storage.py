@@ -4,6 +4,7 @@ An HDF5 file does not survive a kill or a full disk. So each finished chunk firs
 file of its own in a folder beside the target, and the netCDF file is put together from those.
 """
 
+import contextlib
 import functools
 import glob
 import itertools
@@ -11,7 +12,7 @@ import math
 import os
 import shutil
 import zipfile
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,9 @@ from episim._files import check_destination, write_atomically
 from episim._model import fields
 
 _BATCH_BYTES = 2**30  # that this process holds at once
-_COMPRESSED_CHUNK_BYTES = 2**21
+_STORED_CHUNK_BYTES = 2**21
+
+_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF\x01", b"CDF\x02", b"CDF\x05")  # how netCDF files start
 
 Index = tuple[int, ...]
 
@@ -100,14 +103,28 @@ def _thread_count() -> int:
     return max(sum(client.nthreads().values()), 1) if hasattr(client, "nthreads") else CPU_COUNT  # type: ignore[union-attr]
 
 
-def _compress(ds: xr.Dataset, level: int) -> None:
-    for variable in (ds.variables[name] for name in ds.data_vars):
-        if variable.dtype.kind in "fiub" and variable.ndim and variable.size:
+def set_encodings(ds: xr.Dataset, level: int = 0) -> None:
+    """Store numbers with a checksum, so that damage is noticed, and compress them to `level`.
+
+    The encodings of a file that was read are dropped: after a join, its types may not hold the
+    gaps, and xarray would cut text to its width.
+    """
+    for name, variable in ds.variables.items():
+        if name in (provenance.SETUP, provenance.STEP):
+            variable.encoding = provenance.text_encoding(str(name))
+        elif variable.dtype.kind in "OUT":
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k != "dtype"}
+        elif variable.dtype.kind in "fiub" and variable.ndim and variable.size:
             shape = [lengths[0] for lengths in variable.chunks or ()] or list(variable.shape)
             for axis in range(len(shape)):
-                while shape[axis] > 1 and 8 * math.prod(shape) > _COMPRESSED_CHUNK_BYTES:
+                while shape[axis] > 1 and 8 * math.prod(shape) > _STORED_CHUNK_BYTES:
                     shape[axis] = math.ceil(shape[axis] / 2)
-            variable.encoding = {"zlib": True, "complevel": level, "chunksizes": tuple(shape)}
+            variable.encoding = {
+                **({"_FillValue": None} if name in ds.coords else {}),
+                **({"zlib": True, "complevel": level} if level else {}),
+                "fletcher32": True,
+                "chunksizes": tuple(shape),
+            }
 
 
 def _check_space(spool: _Spool, missing: int, target: Path) -> None:
@@ -161,10 +178,42 @@ def to_netcdf(
         shutil.rmtree(folder, ignore_errors=True)
 
 
+@contextlib.contextmanager
+def open_file(path: str | os.PathLike[str], wanted: str, **options: Any) -> Iterator[xr.Dataset]:
+    """Open a netCDF file. If it is damaged, say so, also when that shows only in its data."""
+    file = Path(path).expanduser()
+
+    def damaged(cause: object) -> EpisimError:
+        return EpisimError(
+            f"{path} is damaged ({cause}). Restore it from a copy, or make it again."
+        )
+
+    try:
+        with file.open("rb") as stream:
+            start = stream.read(8)
+    except OSError as error:
+        raise EpisimError(f"Cannot read {path}: {error.strerror}. Give {wanted}.") from None
+    try:
+        ds = xr.open_dataset(file, engine="netcdf4", **options)
+    except (OSError, ValueError, RuntimeError, AttributeError, KeyError) as error:
+        if not any(start.startswith(known) or known.startswith(start) for known in _SIGNATURES):
+            raise EpisimError(
+                f"Cannot read {path}: it is not a netCDF file, or its start is damaged. Give "
+                f"{wanted}."
+            ) from None
+        raise damaged(getattr(error, "strerror", None) or error) from None
+    with ds:
+        try:
+            yield ds
+        except (RuntimeError, UnicodeDecodeError) as error:
+            if isinstance(error, RuntimeError) and not str(error).startswith("NetCDF"):
+                raise
+            raise damaged(error) from None
+
+
 def _assemble(spool: _Spool, ds: xr.Dataset, target: Path, level: int, overwrite: bool) -> None:
     stored = spool.read_back(ds)
-    if level:
-        _compress(stored, level)
+    set_encodings(stored, level)
     with (
         write_atomically(target, overwrite, folder=spool.folder) as draft,
         dask.config.set(scheduler="synchronous"),

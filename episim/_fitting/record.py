@@ -22,6 +22,11 @@ from episim._version import __version__
 FORMAT_VERSION = 1
 VERSION_KEY, CALENDAR_KEY = "episim_fit_format_version", "episim_calendar"
 
+_ATTRIBUTES: dict[str, Any] = {
+    VERSION_KEY: int | np.integer,
+    **dict.fromkeys([CALENDAR_KEY, provenance.MODELS_KEY, "title", "loss", "warnings"], str),
+    **dict.fromkeys(["level", "dt"], float | np.floating),
+}
 _VALUES = ("series", "time")
 _VARIABLES: dict[str, tuple[Any, str]] = {
     "estimate": ("name", "estimate"),
@@ -103,13 +108,34 @@ def write_record(
 def check_record(record: xr.Dataset, source: str) -> None:
     """Refuse what is not a whole fit in a known format."""
     version = record.attrs.get(VERSION_KEY)
-    if version is not None and version != FORMAT_VERSION:
+    if version is None:
+        raise EpisimError(f"{source} is not a whole fit. Give one that Fit.to_netcdf wrote.")
+    if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
         raise EpisimError(
             f"{source} is a fit in format version {version}, and episim {__version__} reads up to "
             f"version {FORMAT_VERSION}. Upgrade episim."
         )
-    if version is None or CALENDAR_KEY not in record.attrs or _VARIABLES.keys() - record.keys():
-        raise EpisimError(f"{source} is not a whole fit. Give one that Fit.to_netcdf wrote.")
+    if part := _damaged_part(record):
+        raise EpisimError(
+            f"{source} is not a whole fit: its {part} is missing or damaged. Restore it from a "
+            "copy, or fit again."
+        )
+
+
+def _damaged_part(record: xr.Dataset) -> str | None:
+    if missing := [name for name in _VARIABLES if name not in record]:
+        return f"variable {missing[0]}"
+    if wrong := [k for k, kind in _ATTRIBUTES.items() if not isinstance(record.attrs.get(k), kind)]:
+        return f"attribute {wrong[0]}"
+    try:
+        read_calendar(record)
+    except (TypeError, ValueError):
+        return f"attribute {CALENDAR_KEY}"
+    try:
+        runs.read_models(record)
+    except provenance.DamagedError as error:
+        return "".join(error.args)
+    return None
 
 
 def read_calendar(record: xr.Dataset) -> Calendar:

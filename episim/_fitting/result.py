@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from datetime import date
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from episim._engine.schemes import get_scheme
-from episim._ensemble import runs, timeline
+from episim._ensemble import runs, storage, timeline
 from episim._ensemble.simulate import simulate_sweep
 from episim._ensemble.sweep import INITIAL, Sweep
 from episim._errors import EpisimError, warn
@@ -73,8 +72,10 @@ class Fit:
         """
         from episim._files import write_atomically
 
+        stored = self.dataset.copy()
+        storage.set_encodings(stored)
         with write_atomically(path, overwrite) as draft:
-            self.dataset.to_netcdf(draft, engine="netcdf4")
+            stored.to_netcdf(draft, engine="netcdf4")
 
     def forecast(
         self,
@@ -208,15 +209,8 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     >>> es.load_fit("fit.nc").params == fit.params
     True
     """
-    try:
-        dataset = xr.load_dataset(
-            Path(path).expanduser(),
-            engine="netcdf4",
-            decode_times=xr.coders.CFDatetimeCoder(time_unit="s"),
-            decode_timedelta=False,
-        )
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise EpisimError(f"Cannot read {path}: {cause}. Give a saved fit.") from None
+    times = xr.coders.CFDatetimeCoder(time_unit="s")
+    with storage.open_file(path, "a saved fit", decode_times=times, decode_timedelta=False) as file:
+        dataset = file.load()
     record.check_record(dataset, str(path))
     return Fit(dataset)
