@@ -19,7 +19,7 @@ from episim._errors import EpisimError, warn
 from episim._model.expression import REGIME
 from episim._model.files import describe
 
-COUNTERS: dict[str, Any] = {"repaired": np.int32, "failed": np.int8}
+COUNTERS: dict[str, Any] = {"repaired": np.int32, "failed": np.int32}  # int8 * 1000 overflows
 _EQUATION_FIELDS = [
     "name",
     "drift",
@@ -106,7 +106,7 @@ def simulate_chunk(chunk: _Chunk, plan: _Plan) -> dict[str, np.ndarray]:
     names = [*equations.states, *["log_infected"] * bool(equations.infected), REGIME]
     saved = dict(zip(names, out, strict=False))
     if REGIME in plan.variables:
-        saved[REGIME] = saved.get(REGIME, np.broadcast_to(0, out.shape[1:])).astype(np.int8)
+        saved[REGIME] = saved.get(REGIME, np.broadcast_to(0, out.shape[1:])).astype(np.int32)
     for name in set(plan.variables) - saved.keys():
         saved[name] = np.full(out.shape[1:], np.nan)
     for name, kind in COUNTERS.items():
@@ -168,7 +168,7 @@ def build_arrays(
         )
 
     arrays = {
-        name: extract(name, np.int8 if name == REGIME else np.float64, t=len(schedule.steps))
+        name: extract(name, np.int32 if name == REGIME else np.float64, t=len(schedule.steps))
         for name in variables
     }
     return arrays | {name: extract(name, kind) for name, kind in COUNTERS.items()}

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from episim._ensemble import provenance, runs
-from episim._ensemble.provenance import SEED, SETUP, TIME
+from episim._ensemble.provenance import SAVED, SEED, SETUP, TIME
 from episim._errors import EpisimError
 
 
@@ -47,7 +47,7 @@ def _checked(ds: xr.Dataset) -> xr.Dataset:
                 f"swap_dims or stack, as in ds.swap_dims({ds[name].dims[0]}={name!r})."
             )
     names = [name for name in (*provenance.RECORD, *runs.swept_names(ds)) if name in ds.coords]
-    ds = ds.assign_coords({k: runs.loaded(ds, k) for k in names if ds.variables[k].chunks})
+    ds = ds.assign_coords({k: runs.loaded(ds, k) for k in names if k not in ds.indexes})
     runs.check_ensembles(ds)
     if "time" in ds.coords and ds["time"].dtype.kind not in "iuf" and TIME not in ds.coords:
         raise EpisimError(
@@ -62,9 +62,19 @@ def _marks(ds: xr.Dataset) -> dict[str, xr.Variable]:
     marks = {}
     if TIME in ds.coords:
         times = ds.variables[TIME]
-        # Paths that are pooled are compared at the times that all of them have.
+        if SAVED in ds.coords and "time" in ds[SAVED].dims:
+            absent = ds.variables[SAVED].isnull()
+            # A cell that no run fills fits any times, and needs no piece of its own.
+            times = times.where(~absent | absent.all("time")) if absent.any() else times
         if "seed" in times.dims:
-            times = times.max("seed").where(times.notnull().all("seed"))
+            # Paths that are pooled are compared at the times that all of them have.
+            common = times.notnull().all("seed")
+            if not common.any():
+                raise EpisimError(
+                    "The runs joined along `seed` have no saved time in common. Simulate them "
+                    "with the same `times`."
+                )
+            times = times.max("seed").where(common)
         marks["time"] = times
     if SEED in ds.coords:
         seeds = ds.variables[SEED]
@@ -101,11 +111,6 @@ def _piece(
         name = TIME if dim == "time" else SEED
         mark = mark.isel({other: 0 for other in mark.dims if other != dim})
         present = mark.notnull().values
-        if not present.any() and dim == "time" and "seed" in ds[TIME].dims:
-            raise EpisimError(
-                "The runs joined along `seed` have no saved time in common. Simulate them with "
-                "the same `times`."
-            )
         if not present.any():  # no run fills these cells
             ds = ds.drop_vars(name)
             continue

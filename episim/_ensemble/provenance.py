@@ -13,6 +13,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from episim._catalogue import get_model, list_models
@@ -25,11 +26,11 @@ from episim._version import __version__
 FORMAT_VERSION = 2
 VERSION_KEY, MODELS_KEY, SWEPT_KEY = "episim_format_version", "episim_models", "episim_swept"
 RUN, SETUP, STEP = "episim_run", "episim_setup", "episim_step"
-SEED, TIME = "episim_seed", "episim_time"
-RECORD = (RUN, SETUP, STEP, SEED, TIME)
+SEED, TIME, SAVED = "episim_seed", "episim_time", "episim_saved"
+RECORD = (RUN, SETUP, STEP, SEED, TIME, SAVED)
 RENAMED = "swept_"  # prefix of a swept name that is also the name of a result
 
-_MAX_TEXT_BYTES = 2**24  # of one coordinate, once it is written out for every element
+_MAX_BYTES = 2**24  # of one coordinate, once it is written out for every element
 _MAX_FIELD_LENGTH = 8000  # `to_dataframe` repeats the text in every row
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -173,7 +174,7 @@ def _text(name: str, contents: list[Any], sizes: Mapping[str, int], long_name: s
     """
     texts = [json.dumps(content, separators=(",", ":")) for content in contents]
     sizes = dict(sizes)
-    while sizes and sum(map(len, texts)) * math.prod(sizes.values()) > _MAX_TEXT_BYTES:
+    while sizes and sum(map(len, texts)) * math.prod(sizes.values()) > _MAX_BYTES:
         sizes.popitem()
     column = np.array(texts, object).reshape(-1, *[1] * len(sizes))
     values = np.broadcast_to(column, (len(texts), *sizes.values()))
@@ -212,6 +213,21 @@ def _record(sweep: Sweep, sizes: Mapping[str, int]) -> dict[str, xr.Variable]:
     }
 
 
+def _saved(sweep: Sweep, keys: np.ndarray, dt: float, count: int) -> xr.Variable:
+    """Mark the times that each set was saved at, so that a join leaves NaN at the others.
+
+    `open_mfdataset` fills those gaps in from other runs unless the marks conflict, so each is a
+    checksum of its run and set.
+    """
+    columns = [np.full(sweep.size, dt), *sweep.swept.values()]
+    sets = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
+    marks = keys + (sets.to_numpy() >> 16)
+    dims: tuple[str, ...] = ("model", "parameter")
+    if marks.nbytes * count <= _MAX_BYTES:
+        dims, marks = (*dims, "time"), np.broadcast_to(marks[..., None], (*marks.shape, count))
+    return coordinate(dims, marks, "checksum of the parameter set and step, where it was saved")
+
+
 # The record comes first in both functions below: `xr.concat` stops comparing coordinates at the
 # first that only one result has, such as a swept name.
 
@@ -229,8 +245,10 @@ def path_coordinates(
     steps = [{"scheme": scheme, "dt": dt}] * len(sweep.models)
     units = {model.time_unit for model in sweep.models}
     unit = units.pop() if len(units) == 1 else None
+    record = _record(sweep, sizes)
     return {
-        **_record(sweep, sizes),
+        **record,
+        SAVED: _saved(sweep, record[RUN].values, dt, len(times)),
         STEP: _text(STEP, steps, sizes, "scheme and step, as JSON"),
         SEED: coordinate("seed", seeds.astype(float), "seed label as simulated"),
         TIME: coordinate("time", times, "time as simulated"),

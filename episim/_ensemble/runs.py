@@ -46,7 +46,7 @@ class Step(NamedTuple):
 def loaded(result: xr.Dataset, name: Hashable) -> xr.Variable:
     """Return a coordinate, read in this process if it is still in its file."""
     variable = result.variables[name]
-    return variable.compute(scheduler="synchronous") if variable.chunks else variable
+    return variable if variable.chunks is None else variable.compute(scheduler="synchronous")
 
 
 def over_cells(
@@ -108,7 +108,7 @@ def coordinates_along(result: xr.Dataset, dims: Collection[Hashable]) -> dict[An
 
 def check_ensembles(result: xr.Dataset) -> None:
     """Refuse to pool paths of different models or values, or pieces of different paths."""
-    for name in (RUN, SETUP, *swept_names(result)):
+    for name in (SETUP if _goes_by_text(result) else RUN, *swept_names(result)):
         if name in result.coords and set(result.variables[name].dims).intersection(WITHIN):
             _shared(result, name)
     if STEP in result.coords and over_cells(loaded(result, STEP), ["time"])[2]:
@@ -209,15 +209,27 @@ def _joined_run(result: xr.Dataset, text: str | None, cells: xr.Variable) -> Run
     return run
 
 
+def _goes_by_text(result: xr.Dataset) -> bool:
+    """Tell whether SETUP, and not RUN, says which run each cell holds.
+
+    A join can leave either as it was in the first run: the text of a large sweep does not lie
+    along `parameter`, and the key never lies along `seed`.
+    """
+    if RUN not in result.coords or SETUP not in result.coords:
+        return SETUP in result.coords
+    if not set(result.variables[RUN].dims) <= set(result.variables[SETUP].dims):
+        return False
+    keys = over_cells(loaded(result, RUN), ())[1]
+    return set(keys) <= {*_setups(result), *attribute_runs(result)}
+
+
 def _from_coordinates(result: xr.Dataset) -> tuple[xr.Variable, list[Run]]:
-    # In a large sweep the text lies along fewer dimensions than the key.
-    dims = {k: set(result.variables[k].dims) for k in (RUN, SETUP) if k in result.coords}
-    if SETUP in dims and dims.get(RUN, set()) <= dims[SETUP]:
+    first, setups = attribute_runs(result), _setups(result)
+    if _goes_by_text(result):
         codes, texts = _shared(result, SETUP)
         keys = [float(_parse_setup(text)["run"]) if text else math.nan for text in texts]
     else:
         codes, keys = _shared(result, RUN)
-    first, setups = attribute_runs(result), _setups(result)
     used = np.flatnonzero(np.bincount(codes.values.ravel() + 1)[1:])
     runs = [
         first.get(keys[k]) or _joined_run(result, setups.get(keys[k]), codes == k) for k in used
@@ -419,7 +431,8 @@ class Cells:
 
         The arrays lie along the sweep's sets, and then along `dims`.
         """
-        parts, sizes = [], []
+        parts: list[Mapping[str, Any]] = []
+        sizes: list[int] = []
         order = np.full(len(self._codes), -1)
         for sweep, step, cells in self.groups():
             # Without swept names there is one set, however many cells hold it.

@@ -43,8 +43,10 @@ def _matches(name: str, column: np.ndarray, wanted: float) -> np.ndarray:
 
 def select(result: Labelled, values: Mapping[str, Any]) -> Labelled:
     """Select by swept values, with tolerance for rounding, and by any labelled dimension."""
-    swept = _along_parameter(result)
-    numbers = [str(k) for k, c in result.coords.items() if c.dtype.kind == "f" and k not in RECORD]
+    swept: list[str] = _along_parameter(result)
+    numbers: list[str] = [
+        str(k) for k, c in result.coords.items() if c.dtype.kind == "f" and k not in RECORD
+    ]
     indexers: dict[str, Any] = {}
     for name, wanted in values.items():
         if name not in (*swept, *numbers, *result.indexes):

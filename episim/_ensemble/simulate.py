@@ -27,7 +27,7 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
     "repaired": {"long_name": "number of moves that were stopped at a bound"},
     "failed": {
         "long_name": "whether the path left its bounds or became infinite",
-        "flag_values": np.array([0, 1], np.int8),
+        "flag_values": np.array([0, 1], np.int32),
         "flag_meanings": "finished failed",
     },
 }

@@ -72,7 +72,9 @@ def split(ds: xr.Dataset, within: Collection[str] = ("seed", "time")) -> list[Fa
         if code < 0:  # a gap in a join
             continue
         # A value is the same all over the facet, except for NaN in the gaps of a grid.
-        values = {k: v.isel(index, missing_dims="ignore").max().item() for k, v in varied.items()}
+        values = {
+            k: v.isel(index, missing_dims="ignore").max().values.item() for k, v in varied.items()
+        }
         for dim in extra:
             is_labelled = dim in ds.indexes and ds.indexes[dim].is_unique
             values[dim] = ds[dim][index[dim]].item() if is_labelled else index[dim]
