@@ -74,6 +74,14 @@ def test_the_logarithm_of_a_whole_result_is_refused(ds):
     assert_same_values(mended["estimate"], ds.epi.persistence_in_mean("log_infected")["estimate"])
 
 
+def test_a_sum_that_marks_every_path_as_failed_is_refused(ds):
+    raised = (ds + 1).assign_attrs(ds.attrs)
+    with pytest.raises(es.EpisimError, match="marks every path"):
+        raised.epi.persistence_in_mean()
+    found = raised.drop_vars("failed").epi.persistence_in_mean()["estimate"]
+    np.testing.assert_allclose(found, ds.epi.persistence_in_mean()["estimate"] + 1)
+
+
 def test_single_precision_is_no_edit(ds):
     found = ds.astype("float32").assign_attrs(ds.attrs).epi.verdict()
     assert found["simulated"].values.tolist() == ds.epi.verdict()["simulated"].values.tolist()

@@ -89,13 +89,15 @@ def test_runs_may_differ_in_anything(difference):
     assert_each_has_its_own(xr.concat(runs, "run", join="outer"), "run", runs)
 
 
-@pytest.mark.parametrize("new_defaults", [False, True])
-def test_relabelled_sweeps_are_concatenated_merged_and_combined(new_defaults):
-    runs = [run(dt=0.05, **options) for options in DIFFERENCES["fixed values of a sweep"]]
+@pytest.mark.parametrize("options", [{}, {"coords": "minimal", "compat": "override"}])
+def test_relabelled_sweeps_are_concatenated_merged_and_combined(options):
+    runs = [run(dt=0.05, **setting) for setting in DIFFERENCES["fixed values of a sweep"]]
     runs[1] = runs[1].assign_coords(parameter=[2, 3])
-    joins = [xr.merge(runs, join="outer", compat="no_conflicts")]
-    with xr.set_options(**{"use_new_combine_kwarg_defaults": True} if new_defaults else {}):
-        joins += [xr.concat(runs, "parameter"), xr.combine_by_coords(runs, combine_attrs="drop")]
+    joins = [
+        xr.merge(runs, join="outer", compat="no_conflicts"),
+        xr.concat(runs, "parameter", **options),
+        xr.combine_by_coords(runs, combine_attrs="drop", **options),
+    ]
     for joined in joins:
         assert_each_has_its_own(joined, "parameter", runs, ["persistence_in_mean", "verdict"])
 
@@ -308,6 +310,14 @@ def test_joined_files_of_format_1_say_that_the_record_cannot_follow(dim):
         joined.epi.verdict()
     if dim == "seed":
         assert_same(joined.drop_duplicates("seed").epi.verdict(), stored.epi.verdict())
+
+
+def test_a_file_of_format_1_does_not_take_the_record_of_a_newer_one():
+    stored = xr.load_dataset(DATA / "format_1.nc")
+    sweep = {"gamma": stored["gamma"].values}
+    newer = es.simulate(DATA / "format_1.toml", params=sweep, seeds=stored["seed"], times=[0, 4])
+    with pytest.raises(es.EpisimError, match="format 1 was joined with a newer one"):
+        xr.concat([stored, newer], "run", join="outer").isel(run=0).epi.verdict()
 
 
 def test_a_reader_without_episim_finds_each_runs_values(pair):

@@ -27,14 +27,19 @@ def mismatch(total: np.ndarray, logs: np.ndarray) -> np.ndarray:
 
 
 def _matching(logs: np.ndarray, total: np.ndarray) -> np.ndarray:
-    if mismatch(total, logs).any():
+    # Most paths agree closely, and this is the quicker test.
+    with np.errstate(all="ignore"):
+        doubtful = ~(np.abs(np.log(total) - logs) <= _SLACK)
+    if not doubtful.any():
+        return logs
+    total, logs, doubtful = np.broadcast_arrays(total, logs, doubtful)
+    if mismatch(total[doubtful], logs[doubtful]).any():
         raise EpisimError(
             "`log_infected` is no longer the logarithm of the infected states, as after "
             "arithmetic, interpolation or averaging. Use the result as simulated, or recompute "
             "it, as in ds.assign(log_infected=np.log(ds['I']))."
         )
-    masked = np.isnan(total)
-    return np.where(masked, np.nan, logs) if masked.any() else logs
+    return np.where(np.isnan(total), np.nan, logs)
 
 
 def _infected_total(ds: xr.Dataset) -> xr.DataArray | None:

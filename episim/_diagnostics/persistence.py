@@ -6,6 +6,7 @@ import xarray as xr
 from episim._diagnostics import edits, paths
 from episim._diagnostics.paths import Variable
 from episim._ensemble import runs
+from episim._errors import EpisimError
 from episim._theory.criteria import Assessment
 from episim._theory.results import single
 
@@ -14,6 +15,15 @@ def _student_quantile(count: np.ndarray) -> np.ndarray:
     from scipy.special import stdtrit
 
     return stdtrit(np.where(count > 1, count - 1, np.nan), 0.975)
+
+
+def _unless_all_flagged(estimate: np.ndarray, count: np.ndarray, finite: np.ndarray) -> np.ndarray:
+    if ((count == 0) & finite).any():
+        raise EpisimError(
+            "`failed` marks every path, though all are finite, as after adding a number to the "
+            "whole Dataset. Change only the states, or use ds.drop_vars('failed')."
+        )
+    return estimate
 
 
 def published_bounds(cells: runs.Cells | None, variable: Variable) -> dict[str, xr.DataArray]:
@@ -28,8 +38,10 @@ def published_bounds(cells: runs.Cells | None, variable: Variable) -> dict[str, 
 def _persistence(ds: xr.Dataset, variable: Variable, burn_in: float | None) -> xr.Dataset:
     values, first = paths.series(ds, variable), paths.window_start(ds, burn_in)
     average = paths.along_time(paths.time_average, values, first=first)
+    is_finite = np.isfinite(average).all("seed")
     average = paths.where_whole(ds, average, values, first)
     estimate, stderr, count = paths.over_seeds(average)
+    estimate = paths.elementwise(_unless_all_flagged, estimate, count, is_finite, kind=float)
     factor = paths.elementwise(_student_quantile, count, kind=float)
     cells = runs.cells_if_known(ds)
     bounds, edited = published_bounds(cells, variable), edits.edited(ds, cells)

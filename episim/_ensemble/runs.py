@@ -271,7 +271,11 @@ def has_record(result: xr.Dataset) -> bool:
 
 def read_runs(result: xr.Dataset) -> tuple[xr.Variable, list[Run]]:
     """Return the number of each cell's run, which is −1 in the gap of a join, and the runs."""
-    provenance.format_version(result)
+    version = provenance.format_version(result)
+    if version == 1 and provenance.VERSION_KEY in result.attrs and has_record(result):
+        raise LostRecordError(
+            f"A result of format 1 was joined with a newer one, whose record it took. {_APART}."
+        )
     return _from_coordinates(result) if has_record(result) else _from_attributes(result)
 
 
