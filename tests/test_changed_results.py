@@ -172,7 +172,7 @@ quantiles date""".split()  # noqa: SIM905
 
 def test_parameters_may_have_any_names():
     table = pd.DataFrame({"a": [0.2, 1.0], **{name: [1.0, 2.0] for name in NAMES}})
-    model = logistic().replace(params={"size": f"1 + 0*({' + '.join(NAMES)})"})
+    model = logistic().replace(params={"size": f"1 + 1e-30*({' + '.join(NAMES)})"})
     run = {"seeds": 8, "t_end": 40, "save_every": 2, "dt": 0.1}
     named = es.simulate(model, params=table, **run).compute()
     plain = es.simulate(logistic(), params=table[["a"]], **run).compute()

@@ -127,7 +127,7 @@ def test_a_damaged_attribute_of_a_fit_is_called_damaged(fit, key):
 def test_a_record_that_was_cut_short_is_called_damaged(run_file, name):
     ds = xr.load_dataset(run_file)
     with pytest.raises(es.EpisimError, match=f"damaged: its coordinate {name}"):
-        ds.assign_coords({name: ds[name].astype("U28")}).epi.rerun()
+        ds.assign_coords({name: ds[name].astype("S28")}).epi.rerun()
 
 
 class Marker:

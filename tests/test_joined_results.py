@@ -320,6 +320,13 @@ def test_a_file_of_format_1_does_not_take_the_record_of_a_newer_one():
         xr.concat([stored, newer], "run", join="outer").isel(run=0).epi.verdict()
 
 
+def test_chunks_can_be_chosen_automatically(pair):
+    for k, alone in enumerate(pair):
+        alone.chunk("auto").to_netcdf(f"{k}.nc")
+    with xr.open_mfdataset("?.nc", combine="nested", concat_dim="run", chunks="auto") as joined:
+        assert_each_has_its_own(joined, "run", pair, ["verdict"])
+
+
 def test_a_reader_without_episim_finds_each_runs_values(pair):
     xr.concat(pair, "run").to_netcdf("joined.nc")
     texts = xr.load_dataset("joined.nc")["episim_setup"].isel(seed=0).values.ravel()

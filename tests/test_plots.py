@@ -342,7 +342,7 @@ def test_regimes_are_averaged_in_the_noise_free_solution():
         (lambda ds: ds.isel(parameter=[0, 6, 12, 18, 24]).epi.plot.phase_diagram(), "no grid"),
         (lambda ds: ds.isel(parameter=[0] * 201).epi.plot.paths(), "limit is 200"),
         (lambda ds: ds.isel(seed=[]).epi.plot.paths(), "empty"),
-        (lambda ds: ds.drop_attrs().epi.plot.paths(), "attribute"),
+        (lambda ds: ds.drop_attrs().reset_coords(drop=True).epi.plot.paths(), "attribute"),
         (lambda ds: es.criteria("sis_gray").epi.plot.paths(), "simulation"),
         (lambda ds: es.criteria("sis_gray").epi.plot.histogram(), "simulation"),
         (lambda ds: es.save_figure(ds, "x.png"), "Expected a figure"),

@@ -38,7 +38,7 @@ def published_bounds(cells: runs.Cells | None, variable: Variable) -> dict[str, 
 def _persistence(ds: xr.Dataset, variable: Variable, burn_in: float | None) -> xr.Dataset:
     values, first = paths.series(ds, variable), paths.window_start(ds, burn_in)
     average = paths.along_time(paths.time_average, values, first=first)
-    is_finite = np.isfinite(average).all("seed")
+    is_finite = (abs(average) < np.inf).all("seed")
     average = paths.where_whole(ds, average, values, first)
     estimate, stderr, count = paths.over_seeds(average)
     estimate = paths.elementwise(_unless_all_flagged, estimate, count, is_finite, kind=float)

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from episim._ensemble import provenance, runs
-from episim._ensemble.provenance import SAVED, SEED, SETUP, TIME
+from episim._ensemble.provenance import SAVED, SEED, TIME
 from episim._errors import EpisimError
 
 
@@ -25,14 +25,10 @@ def seed_labels(ds: xr.Dataset) -> np.ndarray:
     """Return the seeds of a piece as they were simulated, whatever their labels are now."""
     if SEED not in ds.coords:
         return np.atleast_1d(ds["seed"].values)
-    stored = np.atleast_1d(ds[SEED].values)
-    labels = np.atleast_1d(ds["seed"].values) if "seed" in ds.coords else stored
-    if labels.dtype.kind not in "iu":
-        return stored.astype(np.uint64)
-    # Beyond 2**53 a float is not exact, but it still tells whether a label was changed.
-    simulated, changed = labels.astype(np.uint64), labels != stored
-    simulated[changed] = stored[changed]
-    return simulated
+    labels = np.atleast_1d(ds[SEED].values)
+    if (labels < 0).any():  # the record could not keep them
+        return np.atleast_1d(ds["seed"].values)
+    return labels.astype(np.int64)
 
 
 def _checked(ds: xr.Dataset) -> xr.Dataset:
@@ -77,12 +73,11 @@ def _marks(ds: xr.Dataset) -> dict[str, xr.Variable]:
             times = times.max("seed").where(common)
         marks["time"] = times
     if SEED in ds.coords:
-        seeds = ds.variables[SEED]
+        seeds = ds.variables[SEED] // 1
         seeds = seeds.max("time") if "time" in seeds.dims else seeds
-        # Of two copies of a label, a cell may hold only the second.
-        if SETUP in ds.coords and "seed" in ds.indexes and not ds.indexes["seed"].is_unique:
-            present = runs.over_cells(ds.variables[SETUP], ["time"])[0] >= 0
-            seeds = seeds if present.all() else seeds.where(present)
+        if (absent := seeds.isnull()).any():
+            is_filled = ~absent.all("seed") if "seed" in seeds.dims else ~absent
+            seeds = seeds.where(is_filled, seeds.max([d for d in seeds.dims if d != "seed"]))
         marks["seed"] = seeds
     return marks
 
@@ -117,7 +112,7 @@ def _piece(
         ds = ds.assign_coords({name: mark})
         if not present.all():
             ds, places[dim] = ds.isel({dim: present}), np.where(present, present.cumsum() - 1, -1)
-    if "seed" in ds.dims and (SEED in ds.coords or "seed" in ds.coords):
+    if "seed" in ds.dims and ("seed" in ds.coords or (SEED in ds.coords and ds[SEED].min() >= 0)):
         labels = pd.Index(seed_labels(ds))
         if not (labels.is_monotonic_increasing and labels.is_unique) and labels.has_duplicates:
             if provenance.MODELS_KEY in ds.attrs and not runs.has_record(ds):

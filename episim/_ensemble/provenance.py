@@ -163,8 +163,8 @@ def restore(setup: Mapping[str, Any], known: Iterable[Mapping[str, Any]]) -> dic
 
 
 def text_encoding(name: str) -> dict[str, Any]:
-    """Store text as characters. xarray reads other strings back at a fixed width in memory."""
-    return {"dtype": "S1", "char_dim_name": f"{name}_length", "zlib": True}
+    """Return how a coordinate of text is stored. It repeats itself, so it compresses well."""
+    return {"char_dim_name": f"{name}_length", "zlib": True}
 
 
 def _text(name: str, contents: list[Any], sizes: Mapping[str, int], long_name: str) -> xr.Variable:
@@ -176,7 +176,8 @@ def _text(name: str, contents: list[Any], sizes: Mapping[str, int], long_name: s
     sizes = dict(sizes)
     while sizes and sum(map(len, texts)) * math.prod(sizes.values()) > _MAX_BYTES:
         sizes.popitem()
-    column = np.array(texts, object).reshape(-1, *[1] * len(sizes))
+    # Bytes, since dask cannot choose chunks for objects, and xarray cuts str after a join.
+    column = np.array(texts, bytes).reshape(-1, *[1] * len(sizes))
     values = np.broadcast_to(column, (len(texts), *sizes.values()))
     return xr.Variable(("model", *sizes), values, {"long_name": long_name}, text_encoding(name))
 
@@ -213,6 +214,20 @@ def _record(sweep: Sweep, sizes: Mapping[str, int]) -> dict[str, xr.Variable]:
     }
 
 
+def _seeds(seeds: np.ndarray, keys: np.ndarray) -> xr.Variable:
+    """Keep each seed label as the whole part of a number, whose fraction comes from the run.
+
+    The fraction keeps the gaps of a join open, as in `_saved`. −1 stands for labels that are too
+    large or too many to keep.
+    """
+    dims, text = ("model", "parameter", "seed"), "seed label as simulated, plus a fraction"
+    if keys.nbytes * len(seeds) > _MAX_BYTES or seeds.max() >= 2**32:
+        return coordinate(dims[:2], keys / 2**20 % 1 - 1, text)
+    values = keys[:, :1, None] / 2**20 % 1 + seeds
+    values = np.broadcast_to(values, (*keys.shape, len(seeds)))
+    return coordinate(dims, values, text)
+
+
 def _saved(sweep: Sweep, keys: np.ndarray, dt: float, count: int) -> xr.Variable:
     """Mark the times that each set was saved at, so that a join leaves NaN at the others.
 
@@ -242,15 +257,16 @@ def path_coordinates(
 ) -> dict[str, xr.Variable]:
     """Return the coordinates of a simulation."""
     sizes = {"parameter": sweep.size, "seed": len(seeds)}
-    steps = [{"scheme": scheme, "dt": dt}] * len(sweep.models)
     units = {model.time_unit for model in sweep.models}
     unit = units.pop() if len(units) == 1 else None
     record = _record(sweep, sizes)
+    keys = record[RUN].values
+    steps = [{"run": int(key), "scheme": scheme, "dt": dt} for key in keys[:, 0]]
     return {
         **record,
-        SAVED: _saved(sweep, record[RUN].values, dt, len(times)),
+        SAVED: _saved(sweep, keys, dt, len(times)),
         STEP: _text(STEP, steps, sizes, "scheme and step, as JSON"),
-        SEED: coordinate("seed", seeds.astype(float), "seed label as simulated"),
+        SEED: _seeds(seeds, keys),
         TIME: coordinate("time", times, "time as simulated"),
         **_labels(sweep, ()),
         "seed": coordinate("seed", seeds, "seed label", standard_name="realization", units="1"),

@@ -60,9 +60,13 @@ def over_cells(
     values = variable.values
     # A broadcast array need not be read along the axes where it repeats.
     once = values[(..., *(slice(None) if stride else slice(1) for stride in values.strides))]
-    numbers, distinct = pd.factorize(once.ravel())
-    if "" in distinct.tolist():  # how a file stores a gap in text
-        numbers[numbers == distinct.tolist().index("")] = -1
+    flat = once.ravel()
+    # Text is slow to hash, and mostly equals its neighbour.
+    changes = np.append(True, flat[1:] != flat[:-1])[: flat.size]
+    numbers, distinct = pd.factorize(flat[changes])
+    if b"" in distinct.tolist():  # how a file stores a gap in text
+        numbers[numbers == distinct.tolist().index(b"")] = -1
+    numbers = numbers[changes.cumsum() - 1]
     codes, mixed = xr.Variable(variable.dims, numbers.reshape(once.shape)), None
     for dim in (dim for dim in dims if dim in variable.dims):
         highest = xr.Variable(
@@ -99,7 +103,7 @@ def coordinates_along(result: xr.Dataset, dims: Collection[Hashable]) -> dict[An
             coords[name] = loaded(result, name) if name in provenance.RECORD else variable
         elif name in (RUN, SETUP, STEP):
             codes, values, mixed = over_cells(loaded(result, name), others)
-            data = np.array([*values, np.nan], float if name == RUN else object)[codes.values, ...]
+            data = np.array([*values, np.nan if name == RUN else b""])[codes.values, ...]
             if not mixed:
                 encoding = {} if name == RUN else provenance.text_encoding(str(name))
                 coords[name] = xr.Variable(codes.dims, data, variable.attrs, encoding)
@@ -126,7 +130,7 @@ def _json(text: Any, part: str, kind: type, item: type | None = None) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _parse_setup(text: str) -> dict[str, Any]:
+def _parse_setup(text: bytes) -> dict[str, Any]:
     setup = _json(text, f"coordinate {SETUP}", dict)
     kinds = {"run": int, "swept": list, "catalogue": str | None, "without": list, "model": dict}
     if not all(isinstance(setup.get(key, ...), kind) for key, kind in kinds.items()):  # type: ignore[arg-type]
@@ -134,7 +138,7 @@ def _parse_setup(text: str) -> dict[str, Any]:
     return setup
 
 
-def _setups(result: xr.Dataset) -> dict[float, str]:
+def _setups(result: xr.Dataset) -> dict[float, bytes]:
     """Return the texts in the coordinate SETUP, by the key of their run."""
     texts = over_cells(loaded(result, SETUP), ())[1] if SETUP in result.coords else []
     return {float(_parse_setup(text)["run"]): text for text in texts if text}
@@ -179,7 +183,7 @@ def swept_names(result: xr.Dataset) -> list[str]:
 
 
 @functools.lru_cache(maxsize=256)
-def _restore(text: str, models: str, values: tuple[tuple[str, float], ...]) -> Run | None:
+def _restore(text: bytes, models: str, values: tuple[tuple[str, float], ...]) -> Run | None:
     setup = _parse_setup(text)
     description = provenance.restore(setup, json.loads(models))
     if description is None:
@@ -188,7 +192,7 @@ def _restore(text: str, models: str, values: tuple[tuple[str, float], ...]) -> R
     return Run(model, tuple(setup["swept"]))
 
 
-def _joined_run(result: xr.Dataset, text: str | None, cells: xr.Variable) -> Run:
+def _joined_run(result: xr.Dataset, text: bytes | None, cells: xr.Variable) -> Run:
     """Rebuild a run that the attributes do not describe. A swept name holds its first value."""
     if text is None:
         raise LostRecordError(
@@ -418,15 +422,16 @@ class Cells:
         """Yield each group's sweep, its `Step` if that was asked for, and its cells in order."""
         for k, run in enumerate(self._runs):
             columns = {name: self._column(name, run) for name in run.swept}
-            for j, step in enumerate(self._steps or [None]):
-                if (cells := np.flatnonzero((self._codes == k) & (self._step_codes == j))).size:
-                    swept = {name: column[cells] for name, column in columns.items()}
-                    if lacking := [k for k, column in swept.items() if np.isnan(column).any()]:
-                        raise LostRecordError(
-                            f"The coordinate {lacking[0]!r} lacks values of a joined run. Join "
-                            "with coords='all'."
-                        )
-                    yield Sweep((run.model,), swept), step, cells
+            for j in np.unique(self._step_codes[self._codes == k]):
+                cells = np.flatnonzero((self._codes == k) & (self._step_codes == j))
+                swept = {name: column[cells] for name, column in columns.items()}
+                lacking = [name for name, column in swept.items() if np.isnan(column).any()]
+                if lacking or j < 0:
+                    raise LostRecordError(
+                        f"The coordinate {[*lacking, STEP][0]!r} lacks values of a joined run. "
+                        "Join with coords='all'."
+                    )
+                yield Sweep((run.model,), swept), self._steps[j] if self._steps else None, cells
 
     def map_sweeps(
         self, function: Callable[[Sweep, Any], Mapping[str, Any]], dims: Sequence[str] = ()

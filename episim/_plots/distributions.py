@@ -157,12 +157,10 @@ def histogram_panels(
             weights = sample.weights[counted] / sample.weights[counted].sum()
             mass, _ = np.histogram(axis.values[counted], axis.edges, weights=weights)
             density, dims = mass / np.diff(axis.edges), (axis.name, "density")
-            has_theory = cells is not None and not facet.of(sample.edited)
-            exact = _exact_curve(facet.of(ds), variable, axis) if has_theory else []
-            layers = [
-                style.bars(axis.edges, density, "simulated" if exact else "", dims=dims),
-                *exact,
-            ]
+            exact = _exact_curve(facet.of(ds), variable, axis) if cells else []
+            layers = [style.bars(axis.edges, density, "simulated" if exact else "", dims=dims)]
+            if not facet.of(sample.edited):
+                layers += exact
             ylabel = "density per decade" if axis.is_log else "density"
             panels.append(Panel(facet, layers, axis.label, ylabel, variable, sample.note(axis)))
     return panels
