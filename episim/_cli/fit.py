@@ -7,7 +7,7 @@ import click
 
 from episim._cli import options
 from episim._errors import EpisimError
-from episim._files import check_destination
+from episim._files import check_destination, is_same_file
 
 
 @click.command()
@@ -44,6 +44,7 @@ from episim._files import check_destination
     multiple=True,
     help="Fix a parameter, or a state's initial value, at a number or a formula.",
 )
+@options.covariate_option
 @click.option("--level", default=0.95, show_default=True, help="The confidence of the intervals.")
 @click.option("--starts", default=8, show_default=True, help="The number of local searches.")
 @click.option("--time", metavar="COLUMN", help="The table's time column.")
@@ -76,6 +77,7 @@ def fit(
     loss: str,
     example: str | None,
     settings: tuple[str, ...],
+    covariates: tuple[str, ...],
     level: float,
     starts: int,
     output: Path | None,
@@ -88,7 +90,9 @@ def fit(
     The initial state holds at the first observation.
     """
     for path in filter(None, (output, plot)):
-        check_destination(path, overwrite)
+        check_destination(path, overwrite, [table, *options.input_files([model], covariates)])
+    if output and plot and is_same_file(output, plot):
+        raise EpisimError(f"--output and --plot are both {output}. Give them different names.")
     levels = options.parse_pairs("--observe", observe, "in_bed=I")
     rates = options.parse_pairs("--incidence", incidence, "'cases=beta*S*I'")
     if not (levels or rates) or levels.keys() & rates.keys():
@@ -105,7 +109,7 @@ def fit(
     from episim._fitting.cases import read_cases
     from episim._fitting.observations import Incidence
 
-    (loaded,), values = options.read_settings([model], settings)
+    (loaded,), values = options.read_settings([model], settings, covariates)
     length = None if period is None else options.parse_values(period, "period")
     counts = {name: Incidence(rate, period=length, label=label) for name, rate in rates.items()}
     found = estimation.fit(

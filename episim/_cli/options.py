@@ -105,6 +105,12 @@ def parse_values(text: str, name: str) -> Any:
     return [float(f"{value:.14g}") for value in np.linspace(start, stop, count)]
 
 
+def input_files(models: Iterable[str], covariates: Iterable[str] = ()) -> list[Path]:
+    """Return the model files and the tables of covariates that a command reads."""
+    files = [Path(name) for name in models if name.lower().endswith((".toml", ".toml.txt"))]
+    return files + [_split_covariate(text.partition("=")[2].strip())[0] for text in covariates]
+
+
 def read_settings(
     sources: Sequence[str], settings: Iterable[str], covariates: Iterable[str] = ()
 ) -> tuple[list[Model], dict[str, Any]]:
@@ -128,11 +134,6 @@ def read_settings(
 def _split_covariate(text: str) -> tuple[Path, Any]:
     path, _, between = text.rpartition(":")
     return (Path(path), between) if between in ("linear", "previous") else (Path(text), "linear")
-
-
-def covariate_files(covariates: Iterable[str]) -> list[Path]:
-    """Return the files that `--covariate` flags read."""
-    return [_split_covariate(text.partition("=")[2].strip())[0] for text in covariates]
 
 
 def _read_covariate(name: str, text: str) -> Covariate:
@@ -198,8 +199,11 @@ def echo_summary(result: Any, sets: int) -> None:
     """Print a computed summary of some of `sets` parameter sets."""
     from episim._diagnostics.summary import as_table, remarks
 
-    table = as_table(result)
-    echo_table(table.columns, table.itertuples(index=False))
+    if "time" in result.dims:
+        tables = [as_table(result.isel(time=k), ["time"]) for k in range(result.sizes["time"])]
+    else:
+        tables = [as_table(result)]
+    echo_table(tables[0].columns, (row for t in tables for row in t.itertuples(index=False)))
     if result.sizes["parameter"] < sets:
         echo(f"These are {result.sizes['parameter']} of the {sets} parameter sets.")
     for remark in remarks(result):

@@ -1,30 +1,27 @@
 """`episim run` and `episim report`."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import click
 
 from episim._cli import options
-from episim._errors import EpisimError
 from episim._files import check_destination, write_atomically
 
 
-def _open(path: Path) -> Any:
-    import xarray as xr
+def _open(path: Path) -> AbstractContextManager[Any]:
+    from episim._ensemble.storage import open_file
 
-    try:
-        return xr.open_dataset(path, engine="netcdf4", chunks={"seed": "auto", "parameter": 1})
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise EpisimError(f"Cannot read {path}: {cause}. Give a file from `episim run`.") from None
+    return open_file(path, "a file from `episim run`", chunks={"seed": "auto", "parameter": 1})
 
 
 @click.command()
 @click.argument("models", metavar="MODEL|FILE.toml...", nargs=-1, required=True)
 @options.setting_options
 @click.option("--seeds", type=int, default=100, show_default=True, help="Paths for each setting.")
-@click.option("--t-end", type=float, help="The horizon.  [default: the example's]")
+@click.option("--t-start", type=float, help="The time of the initial state.  [default: 0]")
+@click.option("--t-end", type=float, help="The last time.  [default: the example's]")
 @click.option("--save-every", type=float, help="The spacing of saved times.")
 @click.option("--dt", type=float, help="The step.  [default: from the rates]")
 @click.option("--scheme", metavar="NAME", help="splitting (default), euler or milstein.")
@@ -35,6 +32,7 @@ def _open(path: Path) -> Any:
 def run(
     models: tuple[str, ...],
     settings: tuple[str, ...],
+    covariates: tuple[str, ...],
     output: Path | None,
     compression: int,
     overwrite: bool,
@@ -47,13 +45,13 @@ def run(
     If writing is interrupted, the same command goes on from where it stopped.
     """
     if output:
-        output = check_destination(output, overwrite)
+        output = check_destination(output, overwrite, options.input_files(models, covariates))
     from episim._diagnostics.summary import some_sets, summarise
     from episim._ensemble.progress import compute_with_progress
     from episim._ensemble.simulate import simulate
     from episim._ensemble.storage import to_netcdf
 
-    loaded, values = options.read_settings(models, settings)
+    loaded, values = options.read_settings(models, settings, covariates)
     ds = simulate(loaded, **values, **arguments)
     with options.cluster(workers, scheduler):
         if output:
@@ -78,7 +76,7 @@ def run(
 @options.overwrite_option
 def report(file: Path, output: Path | None, overwrite: bool) -> None:
     """Turn a run's netCDF file into one page that works offline."""
-    output = check_destination(output or file.with_suffix(".html"), overwrite)
+    output = check_destination(output or file.parent / f"{file.stem}.html", overwrite, [file])
     with _open(file) as ds:
         from episim._report import run_page
 

@@ -124,7 +124,10 @@ def settle(field: Field, start: np.ndarray, tolerance: float = 1e-10) -> Outcome
             _, position = distinct_rows(np.column_stack([start, field.table])[pending])
             distinct = pending[np.unique(position, return_index=True)[1]]
             batches = np.array_split(distinct, -(-len(distinct) // BATCH))
-            parts = [_settle_by_flow(field.take(sets), start[sets].tobytes(), tolerance) for sets in batches]
+            parts = [
+                _settle_by_flow(field.take(sets), start[sets].tobytes(), tolerance)
+                for sets in batches
+            ]
             for whole, found in zip(outcome, zip(*parts, strict=True), strict=True):
                 whole[pending] = np.concatenate(found)[position]
     return outcome
