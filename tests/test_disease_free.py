@@ -217,6 +217,13 @@ def test_an_outbreak_is_an_epidemic_that_ends(drift, infected, ends):
     assert (found["exponent"] > 0, found["outbreak"]) == (True, ends)
 
 
+def test_hosts_that_die_out_under_standard_incidence_are_refused():
+    drift = {"S": "-S/100 - S*I/(S + I)", "I": "S*I/(S + I) - I/2"}
+    for function in (es.r0, es.invasion_exponent):
+        with pytest.raises(es.EpisimError, match="shares of the population"):
+            function(es.Model("m", drift, infected=["I"]))
+
+
 def test_those_exposed_at_the_start_count_towards_a_closed_population():
     drift = {"S": "g*I - S*I", "E": "S*I - E", "I": "E - g*I"}
     model = es.Model("seis", drift, infected=["E", "I"], params={"g": 50})

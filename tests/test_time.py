@@ -303,6 +303,20 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
+def test_a_switch_on_a_state_is_located():
+    model = es.Model("policy", {"I": "where(I > 0.3, -0.1, 1)*I*(1 - I)"}, initial={"I": 0.01})
+    later = es.Model("later", {"I": "where(I > 0.3, 0.2, 1)*I"}, initial={"I": 0.01})
+    assert final(es.simulate(model, t_end=60, seeds=1), "I") == pytest.approx(0.3, rel=2e-3)
+    truth = 0.3 * math.exp(0.2 * (30 - math.log(30)))
+    assert final(es.simulate(later, t_end=30, seeds=1), "I") == pytest.approx(truth, rel=2e-3)
+
+
+def test_a_pulse_written_in_a_clock_state_draws_a_warning():
+    model = es.Model("m", {"c": "1", "x": "exp(-(c - 9)^2)"}, initial={"c": 0, "x": 0})
+    with pytest.warns(es.EpisimWarning, match="Write t in its place"):
+        es.simulate(model, t_end=3650)
+
+
 def test_a_condition_that_holds_for_an_instant_draws_a_warning():
     with pytest.warns(es.EpisimWarning, match="es.Impulse"):
         es.simulate(es.Model("m", {"x": "mod(t, 7) == 0"}, initial={"x": 0}), t_end=30)

@@ -37,11 +37,20 @@ def explicit_step(paths: Paths, stretch: Stretch) -> State:
     return paths.compute(paths.program.moved, paths.state, **stretch.scope)
 
 
-def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value, Value | None]:
-    """Take half the drift, the noise, and half the drift; mask the lanes where that is sound.
+class Attempt(NamedTuple):
+    """Where a stretch ends, and masks of how it went. None stands for what cannot happen."""
+
+    state: State
+    is_sound: Value
+    is_reflected: Value | None
+    has_switched: Value | None  # a condition on the states changed under the drift
+
+
+def split_step(paths: Paths, stretch: Stretch) -> Attempt:
+    """Take half the drift, the noise, and half the drift.
 
     Each move adds a combination of f and the gₖ, or of their derivatives, so a total that the
-    equations conserve is conserved to rounding. The last result masks the reflected lanes.
+    equations conserve is conserved to rounding.
     """
     stages: list[State] = []
     h = stretch.length * 0.5
@@ -68,7 +77,13 @@ def split_step(paths: Paths, stretch: Stretch) -> tuple[State, Value, Value | No
         # An inflow lifts a state off its bound to where root noise is at its fastest.
         (pace,) = paths.compute([paths.program.pace], halfway, **stretch.forcing)
         sound.set(sound.get() & ~(singular & (pace * stretch.length > 2)))
-    return end, sound.get(), reflected
+    changes = []
+    for half in ([*stages[:3], halfway], [*stages[3:], end]):
+        first, *others = (
+            paths.compute(paths.program.state_switches, x, **stretch.forcing) for x in half
+        )
+        changes += [~a.equals(b) for other in others for a, b in zip(first, other, strict=True)]
+    return Attempt(end, sound.get(), reflected, some(changes) if changes else None)
 
 
 def _is_noisy(paths: Paths, wall: Wall, state: State, stretch: Stretch) -> list[Value]:

@@ -13,6 +13,7 @@ from episim._engine.schemes import STEP, Scheme
 from episim._model.calculus import collect, derivative
 from episim._model.equations import Equations, Vector
 from episim._model.expression import (
+    COMPARISONS,
     CONDITIONS,
     INFINITY,
     MARK,
@@ -123,6 +124,7 @@ class Program:
             frozenset(map(equations.states.index, equations.upstream([state])))
             for state in equations.states
         )
+        self.state_switches = self._lift_all(self._state_switches(drift) if scheme.guarded else ())
         self.walls = tuple(self._walls(columns)) if scheme.guarded else ()
         self.lower, self.upper = self._lift_all(equations.lower), self._lift_all(equations.upper)
         self.is_linear, self.is_singular = self._lift_all(map(symbol, [IS_LINEAR, IS_SINGULAR]))
@@ -189,6 +191,12 @@ class Program:
             targets = [number(j) for j in range(self.regime_count)]
             target = pick(symbol(UNIFORMS[0]) * total(exits), exits, targets)
             yield Event(2, self._lift(total(exits)), regime=self._lift(target))
+
+    def _state_switches(self, drift: Vector) -> Iterable[Expr]:
+        """Yield the parts of the drift that jump when a state passes some level."""
+        for node in nodes(Expr("all", drift)):
+            if node.uses(self.states) and node.op in (*COMPARISONS, "floor"):
+                yield where(node, 1, 0) if node.op in COMPARISONS else node
 
     def _walls(self, columns: list[Vector]) -> Iterable[Wall]:
         """Reflect along the covariance, which keeps totals, but move only the states downstream."""

@@ -25,7 +25,7 @@ from episim._engine.vector import (
 # How far the local rates may subdivide a step. They grow without limit near a bound that the
 # equation reaches, so there it is given up sooner.
 FINEST, FINEST_IF_SINGULAR = 2.0**-16, 2.0**-6
-# How much further a stretch that leaves the bounds is halved.
+# How much further a stretch is halved that leaves the bounds, or in which the drift switches.
 FINEST_RETRY = 2.0**-6
 
 
@@ -139,6 +139,10 @@ class _Subdivided:
         singular = self.paths.flag(self.program.is_singular)
         return self.length * select(singular, FINEST_IF_SINGULAR, FINEST)
 
+    def _least(self, pace: Value) -> Value:
+        """Return the length below which a stretch is not tried again."""
+        return maximum(minimum(self.length, 1 / pace) * FINEST_RETRY, self._shortest())
+
     def _next_stretch(
         self, active: Value, forcing: dict[str, Value], rates: list[Value], pace: Value
     ) -> Stretch:
@@ -165,8 +169,10 @@ class _Subdivided:
     def _try_guarded(self, stretch: Stretch, active: Value, pace: Value) -> Value:
         """Take the stretch where that is sound, and mask the lanes that moved."""
         paths, shortest = self.paths, self._shortest()
-        state, holds, reflected = moves.split_step(paths, stretch)
+        state, holds, reflected, switched = moves.split_step(paths, stretch)
         too_fast = pace * shortest > 1
+        if switched is not None:  # halving finds the moment of the switch
+            holds = holds & ~(switched & (stretch.length > self._least(pace)))
         sound = active & holds & ~too_fast
         taken = Variable(sound)
         self.cap.set(minimum(self.cap.get() * 2, self.length), sound)
@@ -174,8 +180,7 @@ class _Subdivided:
         if reflected is not None:
             paths.mark("repaired", sound & reflected)
         with when(active & ~sound, likely=False):
-            least = maximum(minimum(self.length, 1 / pace) * FINEST_RETRY, shortest)
-            retry = active & ~sound & ~too_fast & (stretch.length > least)
+            retry = active & ~sound & ~too_fast & (stretch.length > self._least(pace))
             self.cap.set(stretch.length * 0.5, retry)
             last_resort = active & ~sound & ~retry
             state, cut = moves.boundary_step(paths, stretch)

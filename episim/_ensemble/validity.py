@@ -8,7 +8,7 @@ import numpy as np
 
 from episim._engine.probing import Reflection, departures_from_jacobian, is_linear
 from episim._errors import EpisimError, warn
-from episim._model.calculus import derivative
+from episim._model.calculus import derivative, is_polynomial
 from episim._model.checks import requirements
 from episim._model.display import show
 from episim._model.equations import Equations, ImpulseTrain, JumpSource
@@ -39,6 +39,7 @@ def check_values(model: Model, values: Columns, t_end: float | None) -> None:
     if t_end is not None:
         check_covariates(equations, equations.start, t_end)
         _warn_of_instants(equations)
+        _warn_of_clocks(equations)
     # The times of switches and impulses make sense only once their parameters do.
     _check_in_scope(model, values, sampled_scope(replace(equations, period=None), values))
     if equations.depends_on_time:
@@ -110,6 +111,17 @@ def _warn_of_instants(equations: Equations) -> None:
                     "an instant only and so changes nothing. Use es.Impulse for a sudden change, "
                     "or give the condition a length, as in 100 <= t < 101."
                 )
+
+
+def _warn_of_clocks(equations: Equations) -> None:
+    for state, drift in zip(equations.states, equations.drift, strict=True):
+        is_clock = equations.moves_of([state]) == [drift] and drift.op == "number"
+        users = [body for _, body in equations.coefficients() if state in body.names]
+        if is_clock and not is_polynomial(users, [state], 2):
+            warn(
+                f"In {equations.name}, {state} only counts time, and a step may pass over a pulse "
+                "that is written in it. Write t in its place, so that pulses are found."
+            )
 
 
 def warn_of_reflection(model: Model, found: Sequence[Reflection]) -> None:

@@ -44,7 +44,7 @@ def case_exponent(
         raise unknown("method", method, ["exact", SIMULATION])
     linear = Linearisation(linearised_at(case))
     warn_of_reflection(case.model, linear.reflections)
-    valid = linear.free.valid
+    valid = linear.valid
     exponent, methods = np.full(case.size, np.nan), np.full(case.size, SIMULATION)
     if method != SIMULATION:
         exponent, methods = exact_exponent(linear)

@@ -10,11 +10,12 @@ from episim._engine.probing import Departures, Reflection, departures_from_jacob
 from episim._model.calculus import derivative, feedback_groups, magnitude
 from episim._model.equations import Vector
 from episim._model.evaluate import evaluate_all
-from episim._model.expression import ZERO, Expr, call, substitute, total, where
+from episim._model.expression import REGIME, TIME, ZERO, Expr, call, substitute, total, where
 from episim._model.proofs import vanishes
 from episim._model.timing import sampled_scope
 from episim._theory.disease_free import DiseaseFree
 from episim._theory.field import as_matrices, spectral_radius
+from episim._theory.results import report_missing
 
 Matrix = dict[tuple[str, str], Expr]
 
@@ -34,7 +35,17 @@ class Linearisation:
         self.links = {key for matrix in matrices for key, e in matrix.items() if e is not ZERO}
         names = {name for matrix in matrices for entry in matrix.values() for name in entry.names}
         self.drivers = equations.upstream(names, skip=free.infected)
+        at_start = {TIME: equations.start, REGIME: float(equations.initial_regime)}
         self.values: dict[str, Any] = free.case.values | free.state
+        is_defined = np.isfinite(evaluate_all(self.drift.values(), self.values | at_start)).all(
+            axis=0
+        )
+        report_missing(
+            ~is_defined[free.valid],
+            f"The rates of {equations.name} are undefined at its disease-free state, as S/(S + I) "
+            "is where the hosts die out. Write the equations in shares of the population.",
+        )
+        self.valid = free.valid & is_defined
 
     def _matrix(self, vector: Vector) -> Matrix:
         infected = self.free.infected

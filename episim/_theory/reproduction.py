@@ -53,11 +53,6 @@ def _long_run_means(
             "their means give the threshold only for one infected state. Use "
             "es.invasion_exponent(model.without_noise()), or es.r0(model, at=...) for one time."
         )
-    report_missing(
-        (varies & np.isnan(free.period))[free.valid],
-        f"R0 does not apply to {equations.name}: its disease-free state neither rests nor repeats. "
-        "Use es.invasion_exponent(model.without_noise()).",
-    )
     entries = [regime_mean(equations, entry) for entry in entries]
     averages = [without_rounding(over_period(equations, entry)) for entry in entries]
     means = evaluate_all(averages, constant_scope(equations, linear.values))
@@ -67,6 +62,11 @@ def _long_run_means(
         (state,) = free.infected
         gains = [regime_mean(equations, call("log1p", m[state, state])) for m in linear.impulses]
         means[:, sets] = free.orbit.take(sets).means(entries, [[ZERO] * len(gains), gains])
+    report_missing(
+        np.isnan(means).any(axis=0)[linear.valid],
+        f"R0 does not apply to {equations.name}: its disease-free state neither rests nor repeats, "
+        "or its regimes have no one stationary law. Use es.invasion_exponent(model.without_noise()).",
+    )
     return means
 
 
@@ -90,7 +90,8 @@ def reproduction_number(case: Case, at: np.ndarray | None = None) -> np.ndarray:
         [substitute(entry, absent) for entry in jacobian(vector, infected)]
         for vector in (rates, [equations.mean_drift[i] for i in rows])
     )
-    means = _long_run_means(Linearisation(free), *entries)
+    linear = Linearisation(free)
+    means = _long_run_means(linear, *entries)
     sizes = typical_sizes(equations, case.values)[rows].T
     infections, growth = (rescaled(as_matrices(m, len(rows)), sizes) for m in np.split(means, 2))
     if equations.new_infections is None:
