@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-sys.path[0] = str(Path(__file__).resolve().parent.parent)
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from generated.draw import draw
 from generated.outcomes import FINDINGS, OUTCOMES, REFUSED, UNCHECKED, WARNED
