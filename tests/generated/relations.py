@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from random import Random
 
 import numpy as np
@@ -56,7 +56,7 @@ def measures_for(m):
     return {measure.__name__: measure for measure, applies in offered if applies}
 
 
-def transformed(m, seed):
+def transformed(m, own, seed):
     for change, transform in TRANSFORMS.items():
         if change == "order" and len(m.states) == 1:
             continue
@@ -64,16 +64,16 @@ def transformed(m, seed):
         for name, measure in measures_for(m).items():
             if (change, name) == ("counter", "density"):
                 continue
-            sides = partial(measure, m), partial(measure, other)
+            sides = own[name], partial(measure, other)
             kernel = name in ("paths", "simulated_exponent")
             yield Relation(f"{change}: {name}", *sides, (m, other), kernel, symmetric=True)
 
 
-def inside_a_sweep(m):
+def inside_a_sweep(m, own):
     for name, measure in measures_for(m).items():
         if name not in ("paths", "simulated_exponent"):
             swept = partial(measure, m, sweep="gamma")
-            yield Relation(f"sweep: {name}", partial(measure, m), swept, (m,))
+            yield Relation(f"sweep: {name}", own[name], swept, (m,))
 
     bits = partial(measures.paths, m, fixed_step=True, share=0)
     yield Relation("sweep: paths", bits, partial(bits, sweep="beta"), (m,), True)
@@ -119,14 +119,25 @@ def against_scipy(m):
 
 def all_relations(seed):
     m = draw(seed)
-    return [*transformed(m, seed), *inside_a_sweep(m), *between_methods(m), *against_scipy(m)]
+    own = {name: partial(measure, m) for name, measure in measures_for(m).items()}
+    return [
+        *transformed(m, own, seed),
+        *inside_a_sweep(m, own),
+        *between_methods(m),
+        *against_scipy(m),
+    ]
 
 
 def selected_relations(seed):
     """Relations that compile are chosen by the shape, so that its kernels are used again."""
     relations = all_relations(seed)
     theory = [relation for relation in relations if not relation.needs_kernel]
-    chosen = Random(f"theory {seed}").sample(theory, min(THEORY_RELATIONS, len(theory)))
+    m = draw(seed)
+    is_slow = m.may_cycle or (
+        m.period and (m.is_noisy or m.pulses)
+    )  # their theory can take seconds
+    count = 1 if is_slow else min(THEORY_RELATIONS, len(theory))
+    chosen = Random(f"theory {seed}").sample(theory, count)
     if is_pooled(seed):
         compiled = [relation for relation in relations if relation.needs_kernel]
         chosen += Random(f"kernels {shape_of(seed)}").sample(compiled, KERNEL_RELATIONS)
@@ -136,8 +147,11 @@ def selected_relations(seed):
     return [relation for relation in relations if relation.name in names]
 
 
+answer = lru_cache(16)(attempt)  # several relations ask the same of the original model
+
+
 def check(seed, relation):
     started = time.process_time()
-    answers = attempt(relation.first), attempt(relation.second)
+    answers = answer(relation.first), attempt(relation.second)
     outcome, details = judge(*answers, symmetric=relation.symmetric)
     return Result(seed, relation.name, outcome, details, time.process_time() - started)

@@ -80,7 +80,8 @@ def algebra(rewrite, text):
 
 def respelt(m, shape, value):
     m = m.copy()
-    m.derived |= m.synonyms
+    if not m.diffusion:  # a synonym may have a kink more, whose cut moves a noisy path slightly
+        m.derived |= m.synonyms
     m.flows.reverse()
     style = shape.choice(["multiplied out", "factored", "named", "inline"])
     if style == "named":
