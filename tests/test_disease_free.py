@@ -279,6 +279,22 @@ def test_a_simulated_exponent_is_as_precise_in_seconds_as_in_days():
         assert abs(value - 1 / 3) < 4 * error < 0.02
 
 
+def test_a_total_is_found_over_a_common_denominator():
+    drift = {"S": "-S*I/(1 + I)", "I": "I*(S - I/5 - 1/5)/(I + 1)", "R": "I/5"}
+    model = es.Model("m", drift, infected=["I"], initial={"S": 0.9, "I": 0.1, "R": 0})
+    assert es.equilibria(model)["R"].item() == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    ("effect", "mark", "mean_log"),
+    [("(exp(-z) - 1)*I", es.Exponential(0.5), -0.5), ("(z - 1)*I", es.LogNormal(-1, 4), -1)],
+)
+def test_a_jump_that_leaves_very_little_does_not_end_the_infection(effect, mark, mean_log):
+    jumps = {"N": es.Jumps({"I": effect}, rate=2, mark=mark, compensated=False)}
+    model = es.Model("m", {"I": "I*(1 - I)"}, jumps=jumps, infected=["I"])
+    assert exponent(model)["exponent"] == pytest.approx(1 + 2 * mean_log, abs=1e-9)
+
+
 def test_a_counter_hides_no_equilibrium():
     model = SIR.replace(drift={**SIR.drift, "C": "b*S*I"}, initial={"C": 0})
     found = es.equilibria(model).squeeze()

@@ -161,9 +161,8 @@ def warn_of_rounding(equations: Equations, values: Columns) -> None:
     if not equations.infected:
         return
     first = {name: column[:1] for name, column in values.items()}
-    if (
-        departures_from_jacobian(equations, first).lost_to_rounding & is_linear(equations, first)
-    ).any():
+    is_lost = departures_from_jacobian(equations, first).lost_to_rounding
+    if is_lost.any() and is_linear(equations, first).any():
         warn(
             f"In {equations.name}, a difference such as 1 - (1 - p)^I rounds to zero when the "
             "infection is rare, so paths fall too fast below about 1e-15 of it. Write it without "

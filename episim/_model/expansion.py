@@ -64,13 +64,34 @@ class Expander:
         """Return the terms of an expression."""
         return fold(body, self._visit, is_leaf=lambda node: node.op in BINDERS, known=self._known)
 
-    def by_monomial(self, body: Expr) -> dict[Factors, list[Expr]]:
-        """Group the terms by their factors that hold variables, and list what multiplies those."""
+    def by_monomial(self, terms: Iterable[Term]) -> dict[Factors, list[Expr]]:
+        """Group terms by their factors that hold variables, and list what multiplies those."""
         groups = defaultdict(list)
-        for term in self(body):
+        for term in terms:
             coefficient, monomial = term.split(self._variables)
             groups[monomial].append(coefficient.expression)
         return groups
+
+    def numerators(self, bodies: Iterable[Expr]) -> list[list[Term]]:
+        """Return the terms of expressions times a common denominator, while those stay few."""
+        sums = [self(body) for body in bodies]
+        powers: dict[Expr, int] = {}
+        for factor, power in (pair for terms in sums for term in terms for pair in term.factors):
+            if power < 0 and factor.op in ("+", "-") and factor.uses(self._variables):
+                powers[factor] = max(-power, powers.get(factor, 0))
+        for factor, most in sorted(powers.items(), key=lambda pair: _text(pair[0])):
+            if sum(map(len, sums)) * len(self(factor)) ** most > _MAX_TERMS:
+                break
+            sums = [
+                [t for term in terms for t in self._times(term, factor, most)] for terms in sums
+            ]
+        return sums
+
+    def _times(self, term: Term, factor: Expr, power: int) -> list[Term]:
+        """Multiply a term by a power of a sum, and multiply out what does not cancel."""
+        own = dict(term.factors).get(factor, 0)
+        rest = Term(term.weight, term.factors - {(factor, own)})
+        return functools.reduce(_product, [self(factor)] * (power + own), [rest])
 
     def _factor(self, node: Expr, key: Any) -> list[Term]:
         return [Term(1.0, frozenset([(self._factors.setdefault(key, node), 1)]))]

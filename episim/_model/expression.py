@@ -166,6 +166,11 @@ def _simplified(op: str, args: tuple[Expr, ...]) -> Expr | None:
             return call("log1p", a.args[a.args[0] is ONE])
         case "log" if a.op == "-" and a.args[0] is ONE:
             return call("log1p", -a.args[1])
+        # And these once a jump leaves almost nothing.
+        case "log1p" if a.op == "expm1":
+            return a.args[0]
+        case "log1p" if a.op == "-" and a.args[1] is ONE:
+            return call("log", a.args[0])
     return ZERO if op in _FIX_ZERO and a is ZERO else None
 
 

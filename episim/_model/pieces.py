@@ -35,8 +35,9 @@ SLACK = 2e-13  # points that are this close, relative to their size, are one
 MAX_PIECES = 5_000_000
 
 _DISCONTINUOUS = (*COMPARISONS, "floor", "lookup")
-# By what share of its size a term may change within a whole step, and within a part of one.
-_CHANGE_IN_STEP, _CHANGE_IN_PART = 0.3, 0.1
+# By what share of its size a term may change within a step, and within a part of one that is cut.
+CHANGE_IN_STEP = 0.3
+_PARTS = 3  # times less than in a step
 _FLAT = 1e-3  # a term whose whole range is this share of its size needs no cut
 _NEGLIGIBLE = 1e-6  # nor does a part that can err by this share of the step's integral
 _NEIGHBOURS = (4, 8, 16)  # steps to each side, at which a term shows its size near a zero
@@ -315,15 +316,22 @@ class PieceFinder:
             pieces = switch.cut(pieces, table)
         return pieces
 
-    def resolve(self, pieces: Pieces, table: np.ndarray, origin: float, step: np.ndarray) -> Pieces:
+    def resolve(
+        self,
+        pieces: Pieces,
+        table: np.ndarray,
+        origin: float,
+        step: np.ndarray,
+        change: float = CHANGE_IN_STEP,
+    ) -> Pieces:
         """Cut smooth pieces further where a grid, with each row's `step`, is too coarse."""
         if not self._has_smooth_parts:
             return pieces
         with np.errstate(all="ignore"):
-            piece, span, floor = self._coarse_steps(pieces, table, origin, step[pieces.row])
+            piece, span, floor = self._coarse_steps(pieces, table, origin, step[pieces.row], change)
             if not len(piece):
                 return pieces
-            which, at = self._subdivide(pieces.take(piece), table, span, floor)
+            which, at = self._subdivide(pieces.take(piece), table, span, floor, change / _PARTS)
         return pieces.cut(np.concatenate([piece, piece, piece[which]]), np.concatenate([*span, at]))
 
     def _vary(self, pieces: Pieces, table: np.ndarray, span: Interval) -> _Variation:
@@ -336,7 +344,7 @@ class PieceFinder:
         return self._size(_scope(pieces, table) | {self._variable: at}).low
 
     def _coarse_steps(
-        self, pieces: Pieces, table: np.ndarray, origin: float, step: np.ndarray
+        self, pieces: Pieces, table: np.ndarray, origin: float, step: np.ndarray, change: float
     ) -> tuple[np.ndarray, Interval, np.ndarray]:
         """Return the steps to cut: their piece, their ends, and each part's size nearby."""
         ends = (pieces.left - origin) / step, (pieces.right - origin) / step
@@ -348,7 +356,7 @@ class PieceFinder:
                 np.minimum(origin + (cells.left + cells.width) * length, here.right),
             )
             found, length = self._vary(here, table, span), np.minimum(length, span.high - span.low)
-            is_open = ~found.is_within(_CHANGE_IN_STEP, found.least_size, length).all(axis=0)
+            is_open = ~found.is_within(change, found.least_size, length).all(axis=0)
             is_step = is_open & (cells.width == 1) & (length > 0)
             single.append((cells.piece[is_step], span.low[is_step], span.high[is_step]))
             cells = cells.halved(is_open & (cells.width > 1), *ends)
@@ -361,12 +369,12 @@ class PieceFinder:
         floor = np.nan_to_num(around, posinf=0).min(axis=1).max(axis=1)
         size = np.maximum(self._sizes(here, table, middle), floor)
         found = self._vary(here, table, Interval(left, right))
-        fine = found.is_within(_CHANGE_IN_STEP, size, right - left) | ~np.isfinite(size)
+        fine = found.is_within(change, size, right - left) | ~np.isfinite(size)
         coarse = ~fine.all(axis=0)
         return piece[coarse], Interval(left[coarse], right[coarse]), floor[:, coarse]
 
     def _subdivide(
-        self, pieces: Pieces, table: np.ndarray, span: Interval, floor: np.ndarray
+        self, pieces: Pieces, table: np.ndarray, span: Interval, floor: np.ndarray, change: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Halve each step until its parts are resolved. Return the step and place of each cut."""
         step, (left, right) = np.arange(len(pieces.row)), span
@@ -382,7 +390,7 @@ class PieceFinder:
             least = np.nan_to_num(found.least_size * length, posinf=0)
             sums = [np.bincount(step, part, floor.shape[1]) for part in least]
             integral = np.maximum(integral, sums)
-            fine = found.is_within(_CHANGE_IN_PART, size, length) | ~np.isfinite(size)
+            fine = found.is_within(change, size, length) | ~np.isfinite(size)
             fine |= found.spread * length <= np.maximum(_NEGLIGIBLE * integral[:, step], 1e-280)
             is_open = ~fine.all(axis=0) & (length > 8 * SLACK * np.abs(left))
             step, left, right = step[is_open], left[is_open], right[is_open]

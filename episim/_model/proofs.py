@@ -46,7 +46,7 @@ def vanishes(
         ranges[state] = Interval(low[i], high[i])
     expander = Expander(ranges)
     for body in dict.fromkeys(bodies):
-        for monomial, coefficients in expander.by_monomial(body).items():
+        for monomial, coefficients in expander.by_monomial(*expander.numerators([body])).items():
             added = total(coefficients)
             value, size = evaluate_all([added, magnitude(added)], values)
             is_zero = (np.abs(value) <= _CANCELLED * size) & np.isfinite(size)

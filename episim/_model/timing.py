@@ -11,7 +11,7 @@ from episim._model.equations import Equations
 from episim._model.evaluate import distinct_rows, evaluate, evaluate_all
 from episim._model.expression import INFINITY, REGIME, TIME, Expr, nodes
 from episim._model.formulas import in_each_regime
-from episim._model.pieces import MAX_PIECES, SLACK, PieceFinder, Pieces, counted_up
+from episim._model.pieces import CHANGE_IN_STEP, MAX_PIECES, SLACK, PieceFinder, Pieces, counted_up
 from episim._model.proofs import is_periodic
 from episim._model.sizes import peak_magnitudes, typical_state
 
@@ -56,12 +56,17 @@ def _finder(equations: Equations) -> PieceFinder:
 
 
 def timetable(
-    equations: Equations, values: Columns, start: Any, end: Any, step: Any = 0.0
+    equations: Equations,
+    values: Columns,
+    start: Any,
+    end: Any,
+    step: Any,
+    change: float = CHANGE_IN_STEP,
 ) -> Timetable:
     """Cut the time from `start` to `end` at each switch and impulse.
 
-    With `step`, also cut wherever a smooth term changes too much for a grid of such steps. These
-    three may differ between sets.
+    Also cut wherever a smooth term changes by more than the share `change` within a `step`. The
+    ends and the step may differ between sets.
     """
     finder = _finder(equations)
     if any(constant.uses(equations.states) for constant in finder.constants):
@@ -70,11 +75,13 @@ def timetable(
     constants = evaluate_all([*finder.constants, *(e for s in schedules for e in s)], values)
     span = [np.broadcast_to(given, constants.shape[1:]) for given in (start, end, step)]
     rows, row_of_set = distinct_rows(np.vstack([span, constants]).T)
-    return Timetable(*_cut(equations, rows.tobytes(), len(rows)), row_of_set)
+    return Timetable(*_cut(equations, rows.tobytes(), len(rows), change), row_of_set)
 
 
 @functools.lru_cache(maxsize=16)  # the chunks of a run, and the rounds of a fit, ask again
-def _cut(equations: Equations, packed: bytes, count: int) -> tuple[Pieces, np.ndarray]:
+def _cut(
+    equations: Equations, packed: bytes, count: int, change: float
+) -> tuple[Pieces, np.ndarray]:
     finder, columns = _finder(equations), np.frombuffer(packed).reshape(count, -1).T
     (start, end, step), table, schedules = np.split(columns, [3, 3 + len(finder.constants)])
     pieces, falls = Pieces(np.arange(count), start, end), []
@@ -84,8 +91,7 @@ def _cut(equations: Equations, packed: bytes, count: int) -> tuple[Pieces, np.nd
     if falls:
         pieces = pieces.cut(*map(np.concatenate, zip(*falls, strict=True)))
     pieces = finder.cut_at_switches(pieces, table)
-    if step.all():
-        pieces = finder.resolve(pieces, table, equations.start, step)
+    pieces = finder.resolve(pieces, table, equations.start, step, change)
 
     # Complex numbers sort by row and then by time.
     starts, counts = pieces.row + 1j * pieces.left, np.zeros((len(falls), len(pieces.row)))

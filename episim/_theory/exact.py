@@ -168,7 +168,10 @@ class _Block:
         if _varies((gain for _, gain in trains), [TIME]):
             return np.full(len(sets), np.nan)
         gains = (gain * len(k.times) / k.interval for k, gain in trains if k.interval is not None)
-        return self._average([self.growth + total(gains)], sets)[0]
+        (mean,) = self._average([self.growth + total(gains)], sets)
+        # Far out in a continuous law, rounding alone can make a jump end every infection.
+        has_integrals = any(node.op == "integral" for node in nodes(self.growth))
+        return np.where((mean == -np.inf) & has_integrals, np.nan, mean)
 
     def _mean_along_orbit(self, body: Expr, gains: list[Expr], sets: np.ndarray) -> np.ndarray:
         mean, *means = (regime_mean(self.equations, part) for part in (body, *gains))

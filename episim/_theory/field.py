@@ -75,7 +75,8 @@ class _Drift:
         # A factor that mixes t or the regime with states is taken as it is at the start.
         at_start = {TIME: number(equations.start), REGIME: number(equations.initial_regime)}
         parts = []
-        for monomial, coefficients in Expander(equations.states).by_monomial(body).items():
+        expander = Expander(equations.states)
+        for monomial, coefficients in expander.by_monomial(expander(body)).items():
             name = f"$mean{len(self.varying)}"
             self.varying[name] = total(coefficients)
             parts.append(symbol(name) * substitute(Term(1.0, monomial).expression, at_start))

@@ -17,7 +17,8 @@ from episim._theory.field import as_matrices, solve_each, spectral_radius
 from episim._theory.settling import BATCH, follow
 
 _TOLERANCE, _MOST_STEPS = 1e-11, 50_000
-_GRID = 256  # steps to a period; narrower pulses get pieces of their own
+# The solver finds its own steps, and only needs pieces on the scale of each pulse.
+_STEPS_IN_PERIOD, _CHANGE_IN_STEP = 32, 6.0
 _NUDGE = 1e-3  # of a state's size, for differences
 
 
@@ -81,7 +82,12 @@ class Orbit(NamedTuple):
     ) -> np.ndarray:
         equations, values = self.case.equations, self.case.values
         table = timetable(
-            equations, values, self.start, self.start + self.period, self.period / _GRID
+            equations,
+            values,
+            self.start,
+            self.start + self.period,
+            self.period / _STEPS_IN_PERIOD,
+            _CHANGE_IN_STEP,
         )
         constants = constant_scope(equations, values)
         rows = [equations.states.index(state) for state in self.states]

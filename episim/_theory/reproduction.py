@@ -65,7 +65,8 @@ def _long_run_means(
     report_missing(
         np.isnan(means).any(axis=0)[linear.valid],
         f"R0 does not apply to {equations.name}: its disease-free state neither rests nor repeats, "
-        "or its regimes have no one stationary law. Use es.invasion_exponent(model.without_noise()).",
+        "or its regimes have no one stationary law. Use "
+        "es.invasion_exponent(model.without_noise()).",
     )
     return means
 

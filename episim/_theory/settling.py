@@ -184,6 +184,18 @@ def _settle_by_flow(field: Field, packed_start: bytes, tolerance: float) -> Outc
     return Outcome(x, peak, rests, rests)  # the others still drift, after all that time
 
 
+def _section(x: np.ndarray, motion: np.ndarray, peak: np.ndarray) -> Callable[..., float]:
+    """Return the event of crossing a level, as the fastest state has just done."""
+    fastest = np.abs(motion / peak).argmax()
+    level = x[fastest] - 1e-6 * motion[fastest]
+
+    def section(time: float, y: np.ndarray) -> float:
+        return y[fastest] - level
+
+    section.direction = np.sign(motion[fastest])  # type: ignore[attr-defined]
+    return section
+
+
 @functools.lru_cache(maxsize=1024)
 def find_cycle(field: Field, point: tuple[float, ...]) -> tuple[np.ndarray, float]:
     """Return a point of the cycle that one set has reached, and its period; NaN if it has none."""
@@ -197,14 +209,7 @@ def find_cycle(field: Field, point: tuple[float, ...]) -> tuple[np.ndarray, floa
     span = 40 / max(spectral_radius(field.slope(x[None]))[0], np.abs(slope(0, x) / peak).max())
     least, calls = _least_sizes(field, peak), 0
     while calls < 60_000 and np.isfinite(span):
-        fastest = np.abs(slope(0, x) / peak).argmax()
-
-        def section(
-            time: float, y: np.ndarray, k: np.intp = fastest, level: float = x[fastest]
-        ) -> float:
-            return y[k] - level
-
-        section.direction = np.sign(slope(0, x)[fastest])  # type: ignore[attr-defined]
+        section = _section(x, slope(0, x) * span, peak)
         solved = solve_ivp(
             slope, (0, span), x, "LSODA", events=section, rtol=1e-11, atol=1e-11 * least
         )

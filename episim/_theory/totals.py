@@ -32,7 +32,7 @@ def conserved_totals(case: Case, states: Sequence[str]) -> Totals:
     for vector in (equations.mean_drift, *(train.effect for train in equations.impulses)):
         entries = [in_each_regime(equations, vector[equations.states.index(s)]) for s in states]
         for in_one_regime in zip(*entries, strict=True):
-            groups = [expander.by_monomial(entry) for entry in in_one_regime]
+            groups = list(map(expander.by_monomial, expander.numerators(in_one_regime)))
             for monomial in dict.fromkeys(key for group in groups for key in group):
                 rows.append([without_rounding(total(group.get(monomial, ()))) for group in groups])
     rows += [[ZERO] * len(states)] * max(len(states) - len(rows), 0)
