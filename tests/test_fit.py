@@ -233,13 +233,6 @@ class TestPeriods:
         assert fit.params["k"] == pytest.approx(0.01, rel=1e-5)
         assert f"Time runs from {first}" in repr(fit)
 
-    def test_an_empty_first_row_is_the_same_as_none(self):
-        cases = noisy_decay()
-        blank = cases.assign(n=cases["n"].mask(cases["day"] == 0))
-        xr.testing.assert_identical(
-            fit_decay(blank, "x").dataset, fit_decay(cases[1:], "x").dataset
-        )
-
     def test_a_stated_period_may_be_shorter_than_the_spacing(self):
         days = np.arange(0, 70, 7)
         cases = pd.DataFrame({"day": days, "n": deaths(days, days + 1)})
@@ -334,7 +327,7 @@ NOISY = DECAY.replace(
         ({"estimate": {"k": (0, None)}}, "finite"),
         ({"estimate": {"k": (1, 9)}}, "k lies between"),
         ({"estimate": {"x": (-1, 9)}}, "x lies between"),
-        ({"estimate": {"c": (1, 9)}, "params": {"k": "where(t < c, 1, 2)"}}, "sudden change"),
+        ({"estimate": {"c": (1, 9)}, "observe": {"n": "where(x < c, 1, 2)"}}, "on a state"),
         ({"params": {"k": "2*sigma"}}, "has a formula"),
         ({"params": {"sigma": [1, 2]}}, "one value"),
         ({"params": {"often": -1}}, "must be 0 or more"),

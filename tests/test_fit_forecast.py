@@ -119,7 +119,7 @@ def test_years_and_plain_numbers_label_a_forecast():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"t_end": "2019-01-01"}, "starts at the first observation"),
+        ({"t_end": "2019-01-01"}, "starts with the initial state"),
         ({"t_end": "03/04/2020"}, "Cannot read"),
         ({"t_end": "30"}, "Cannot read"),
         ({"draws": -1}, "draws"),

@@ -44,6 +44,11 @@ from episim._files import check_destination
     multiple=True,
     help="Fix a parameter, or a state's initial value, at a number or a formula.",
 )
+@click.option(
+    "--t-start",
+    metavar="TIME|DATE",
+    help="When the initial state holds, on the data's axis.  [default: the first observation]",
+)
 @click.option("--level", default=0.95, show_default=True, help="The confidence of the intervals.")
 @click.option("--starts", default=8, show_default=True, help="The number of local searches.")
 @click.option("--time", metavar="COLUMN", help="The table's time column.")
@@ -76,6 +81,7 @@ def fit(
     loss: str,
     example: str | None,
     settings: tuple[str, ...],
+    t_start: str | None,
     level: float,
     starts: int,
     output: Path | None,
@@ -83,10 +89,7 @@ def fit(
     overwrite: bool,
     **reading: Any,
 ) -> None:
-    """Fit a model to a case table, and print the estimates with their intervals.
-
-    The initial state holds at the first observation.
-    """
+    """Fit a model to a case table, and print the estimates with their intervals."""
     for path in filter(None, (output, plot)):
         check_destination(path, overwrite)
     levels = options.parse_pairs("--observe", observe, "in_bed=I")
@@ -115,6 +118,7 @@ def fit(
         estimate=bounds,
         loss=loss,
         example=example,
+        t_start=_number_or_date(t_start),
         level=level,
         starts=starts,
         **values,
@@ -127,3 +131,10 @@ def fit(
     if plot:
         style.save_figure(found.plot(), plot, overwrite=overwrite)
         options.echo(f"Wrote {plot}")
+
+
+def _number_or_date(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

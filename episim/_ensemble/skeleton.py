@@ -34,10 +34,10 @@ class Skeleton:
             train._replace(effect=tuple(map(self.average, train.effect)))
             for train in case.equations.impulses
         ]
-        self._equations = _drift_only(case.equations, self.drift, self.impulses)
+        self.equations = _drift_only(case.equations, self.drift, self.impulses)
         self._programs: dict[bool, tuple[Program, Evaluator]] = {}
-        starts = dict.fromkeys(self._equations.states, np.zeros(case.size))
-        singular = is_singular(self._equations, starts | case.values).any()
+        starts = dict.fromkeys(self.equations.states, np.zeros(case.size))
+        singular = is_singular(self.equations, starts | case.values).any()
         self._facts = {IS_LINEAR: 0.0, IS_SINGULAR: float(singular)}
         count = len(self.states)
         rate, _ = local_rates(self.states, self.drift[:count], ())
@@ -62,7 +62,7 @@ class Skeleton:
 
         A set is NaN if it starts out of bounds, is too stiff, or explodes.
         """
-        start, t_start = self._start(values), self._equations.start
+        start, t_start = self._start(values), self.equations.start
         rate, *ends = self._limits({**values, TIME: t_start})
         low, high = np.split(np.array(ends), 2)
         usable = ((start >= low) & (start <= high)).all(axis=0)
@@ -73,7 +73,7 @@ class Skeleton:
             program, inputs = self._program(bool(schedule.fractions.any()))
             table = inputs({**values, **self._facts})[:, usable]
             registers = dict(zip(program.states, start[:, usable], strict=False))
-            sets = dict.fromkeys(self._equations.states, np.zeros(usable.sum()))
+            sets = dict.fromkeys(self.equations.states, np.zeros(usable.sum()))
             sets |= {name: column[usable] for name, column in values.items()}
             block = Block(program, table, registers, np.zeros(1, np.uint64), sets)
             paths[:, usable] = block.advance(schedule)[:, :, 0]
@@ -81,7 +81,7 @@ class Skeleton:
 
     def _program(self, saves_between_steps: bool) -> tuple[Program, Evaluator]:
         if saves_between_steps not in self._programs:
-            program = Program(self._equations, DEFAULT, saves_between_steps)
+            program = Program(self.equations, DEFAULT, saves_between_steps)
             self._programs[saves_between_steps] = program, Evaluator(program.inputs)
         return self._programs[saves_between_steps]
 
@@ -99,5 +99,6 @@ def _drift_only(equations: Equations, drift: Vector, impulses: Sequence[ImpulseT
         lower=(*equations.lower, *[-INFINITY] * added),
         upper=(*equations.upper, *[INFINITY] * added),
         start=equations.start,
+        definitions=equations.definitions,
         impulses=tuple(i._replace(effect=(*i.effect, *[ZERO] * added)) for i in impulses),
     )

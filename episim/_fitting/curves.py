@@ -1,7 +1,7 @@
 """What the skeleton expects to be observed, as a function of the estimated values."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from episim._ensemble.skeleton import Skeleton
 from episim._ensemble.sweep import Case, Sweep
 from episim._fitting.observations import Observations
 from episim._model.evaluate import Evaluator
-from episim._model.expression import TIME, substitute
+from episim._model.expression import COMPARISONS, TIME, Expr, nodes, substitute
 from episim._model.model import Model
 from episim._model.parser import parse
 
@@ -35,14 +35,38 @@ class Curves:
         self._rows = np.argsort(np.argsort(~counts, kind="stable"))[np.nonzero(present)[0]]
         self._is_count = self._rows < counts.sum()
         edges = np.stack([observations.start[present], observations.end[present]])
+        edges = np.maximum(edges, model.t_start)
+        self.horizon = edges.max() - model.t_start
         # Rounding must not part one period's end from the next one's start.
-        ticks = np.rint(edges / edges.max() * 1e10)
+        ticks = np.rint((edges - model.t_start) / self.horizon * 1e10)
         _, first, columns = np.unique(ticks, return_index=True, return_inverse=True)
         self.times, self._columns = edges.ravel()[first], columns.reshape(edges.shape)
 
-        horizon = self.times[-1]
-        spacing = max(np.quantile(np.diff(self.times), 0.5, method="lower"), horizon / MOST_STEPS)
-        self._coarsest = self.dt = spacing / math.ceil(spacing * FEWEST_STEPS / horizon)
+        usual_gap = np.quantile(np.diff(self.times), 0.5, method="lower")
+        self.spacing = max(usual_gap, self.horizon / MOST_STEPS)
+        steps = math.ceil(self.spacing * FEWEST_STEPS / self.horizon * (1 - 1e-9))
+        self._coarsest = self.dt = self.spacing / steps
+        timing = {name for body in self._change_times() for name in body.names}
+        self.is_change_point = np.array([name in timing - {*model.states} for name in names])
+
+    def _change_times(self) -> Iterator[Expr]:
+        """Yield the expressions that say when something changes suddenly."""
+        bodies = [*self.skeleton.drift, *self.levels]
+        for train in self.skeleton.impulses:
+            bodies += train.effect
+            yield from train.times
+            if train.interval is not None:
+                yield train.interval
+        for node in nodes(Expr("all", tuple(bodies))):
+            is_switch = node.op in (*COMPARISONS, "floor") and TIME in node.names
+            if is_switch and not node.uses(self.model.states):
+                yield node
+
+    def sizes(self, expected: np.ndarray) -> np.ndarray:
+        """Return for each observation the largest expected value of its series."""
+        largest = np.zeros(len(self.observations.names))
+        np.fmax.at(largest, self._rows, np.abs(expected))
+        return largest[self._rows]
 
     def case(self, points: np.ndarray) -> Case:
         """Give every name its values, with the initial values that are formulas."""
@@ -68,19 +92,26 @@ class Curves:
         scope |= dict(zip(states, paths, strict=False)) | {TIME: self.times}
         return np.concatenate([paths[len(states) :], self._levels(scope)])
 
-    def refine(self, point: np.ndarray, tolerance: float) -> float:
-        """Choose the longest step that meets a relative tolerance at `point`; return its error.
-
-        The reference is one very fine solution. Two steps that differ by half can agree by
-        chance, when a coefficient jumps between grid points.
-        """
-        halvings = max(int(math.log2(MOST_STEPS * self._coarsest / self.times[-1])), 0)
-        (reference,) = self(point[None], self._coarsest / 2 ** (halvings + 1))
-        sizes = np.zeros(len(self.observations.names))
-        np.fmax.at(sizes, self._rows, np.abs(reference))
-        for count in range(halvings + 1):
+    def refine(self, point: np.ndarray, tolerance: float) -> None:
+        """Choose the longest step that meets a relative tolerance at `point`, or the shortest."""
+        reference = self._reference(point)
+        for count in range(self._most_halvings + 1):
             self.dt = self._coarsest / 2**count
-            error = np.max(np.abs(self(point[None]) - reference) / (sizes[self._rows] + 1e-300))
-            if error <= tolerance:
+            if self._distance(point, reference) <= tolerance:
                 break
-        return float(error)
+
+    def error(self, point: np.ndarray) -> float:
+        """Return the relative error of the present step at `point`."""
+        return self._distance(point, self._reference(point))
+
+    @property
+    def _most_halvings(self) -> int:
+        return max(int(math.log2(MOST_STEPS * self._coarsest / self.horizon)), 0)
+
+    def _reference(self, point: np.ndarray) -> np.ndarray:
+        """Solve very finely. Two steps that differ by half can agree by chance."""
+        return self(point[None], self._coarsest / 2 ** (self._most_halvings + 1))[0]
+
+    def _distance(self, point: np.ndarray, reference: np.ndarray) -> float:
+        sizes = self.sizes(reference) + np.finfo(float).tiny
+        return float(np.max(np.abs(self(point[None]) - reference) / sizes))

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from episim._ensemble.sweep import ModelLike, Values
+from episim._ensemble.sweep import ModelLike, Values, starting_at
 from episim._errors import EpisimError, warn
 from episim._fitting import unknowns
 from episim._fitting.cases import CaseData, as_cases
+from episim._fitting.change_points import try_other_times
+from episim._fitting.clock import Moment
 from episim._fitting.curves import Curves
 from episim._fitting.losses import get_loss
 from episim._fitting.observations import Incidence, formula_of, gather_observations, read_observe
@@ -31,14 +33,15 @@ def fit(
     example: str | None = None,
     params: Values = None,
     initial: Values = None,
+    t_start: Moment | None = None,
     level: float = 0.95,
     starts: int = 8,
 ) -> Fit:
     """Estimate parameters and initial values by fitting a model's noise-free skeleton to data.
 
-    The skeleton is dx/dt = f(x, t) plus the mean of any uncompensated jumps. Its initial state
-    holds at the first observation, which is t = 0. For values y and their expectations m, the
-    losses are Σ (y − m)² and the negative log-likelihoods of counts with variance m or m + m²/k.
+    The skeleton is dx/dt = f(x, t) plus the mean of any uncompensated jumps, with the model's
+    impulses. For values y and their expectations m, the losses are Σ (y − m)² and the negative
+    log-likelihoods of counts with variance m or m + m²/k.
 
     Parameters
     ----------
@@ -56,6 +59,10 @@ def fit(
         The negative binomial estimates one dispersion k for each series.
     example, params, initial
         As for `simulate`, with single values. The value of an estimated name is a first guess.
+    t_start : float or date, optional
+        When the initial state holds, on the data's axis. With plain numbers, or years for a model
+        in years, t is then that axis. By default it holds at the first observation, which is
+        t = 0, unless the model has a `t_start` of its own.
     level : float, default 0.95
         The confidence of the intervals, which come from the profile of the loss.
     starts : int, default 8
@@ -91,14 +98,17 @@ def fit(
         raise EpisimError(f"The level is {level:g}. Give a share between 0 and 1, such as 0.95.")
     formulas = map(formula_of, observe.values())
     model = unknowns.prepare_model(model, example, params, initial, bounds, formulas)
-    observations, calendar = gather_observations(as_cases(cases), observe, model)
+    observations, placement = gather_observations(as_cases(cases), observe, model, t_start)
+    model = starting_at(model, placement.t_start)
     if (count := observations.present.sum()) <= len(bounds):
         raise EpisimError(
             f"{count} observed values cannot give {len(bounds)} estimates and their errors. "
             "Estimate fewer names."
         )
-    space = Space.between(*np.transpose(list(bounds.values())))
-    problem = Problem(Curves(model, observations, list(bounds)), kind(observations), space)
+    curves = Curves(model, observations, list(bounds))
+    low, high = np.transpose(list(bounds.values()))
+    space = Space.between(low, high, curves.is_change_point)
+    problem = Problem(curves, kind(observations), space)
     problem.loss.check()
     unknowns.check_estimable(problem.curves)
     guess = np.array([{**model.params, **model.initial}[name] for name in bounds])
@@ -107,18 +117,19 @@ def fit(
     uncertainty, doubts = _minimise(problem, guess, starts, level)
     notes, warnings = uncertainty.assess()
     warnings += problem.loss.doubts(uncertainty.expected, len(bounds)) + doubts
+    warnings = placement.doubts + warnings
     for message in warnings:
         warn(message)
-    return Fit(write_record(uncertainty, calendar, level, notes, warnings))
+    return Fit(write_record(uncertainty, placement.calendar, level, notes, warnings))
 
 
 def _minimise(
     problem: Problem, guess: np.ndarray, starts: int, level: float
 ) -> tuple[Uncertainty, list[str]]:
     """Search, and go on from any lower point that the profiles come across."""
-    best, *others = search(problem, guess, starts)
+    best, *others = try_other_times(problem, search(problem, guess, starts))
     for _ in range(_RESTARTS):
-        error = problem.curves.refine(problem.space.values(best.point), FINE)
+        problem.curves.refine(problem.space.values(best.point), FINE)
         best = problem.settle(best.point)
         others = [other._replace(cost=float(problem.costs(other.point))) for other in others]
         uncertainty = Uncertainty(problem, [best, *others], level)
@@ -127,12 +138,13 @@ def _minimise(
         best = uncertainty.better
 
     doubts = []
-    if uncertainty.better is not None:
+    if uncertainty.better is not None or not best.converged:
         doubts.append("The search did not settle. Raise `starts`, or narrow the bounds.")
+    error = problem.curves.error(problem.space.values(uncertainty.best.point))
     if not error <= ROUGH:
         doubts.append(
-            f"The fitted curve is only accurate to {error:.1g} of its size. Smooth any sudden "
-            "change in the equations, or fit a shorter series."
+            f"The fitted curve is only accurate to {error:.1g} of its size. Smooth any "
+            "condition on a state, or fit a shorter series."
         )
     try:
         unknowns.check_some_valid(problem.curves, problem.space.values(best.point)[None])

@@ -1,6 +1,5 @@
 """What was observed: each series, its expression in the model, and the times that it covers."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, NamedTuple
@@ -10,9 +9,12 @@ import xarray as xr
 
 from episim._errors import EpisimError, unknown
 from episim._fitting.cells import variable_name
+from episim._fitting.clock import Moment, doubts_about_zero, set_clock
 from episim._fitting.periods import Calendar, positions, reporting_periods
 from episim._model import checks, fields
+from episim._model.expression import TIME, substitute
 from episim._model.model import Model
+from episim._model.parser import parse
 
 MAX_ROWS = 20_000
 
@@ -21,7 +23,8 @@ MAX_ROWS = 20_000
 class Incidence:
     """A series of counts, each compared with ∫ rate dt over its reporting period.
 
-    A missing row or value is left out. It is not zero, and it widens no other period.
+    A missing row or value is left out. It is not zero, and it widens no other period. What an
+    `Impulse` moves within a period is not counted.
 
     Parameters
     ----------
@@ -95,10 +98,18 @@ def formula_of(observed: str | Incidence) -> str:
     return observed.rate if isinstance(observed, Incidence) else observed
 
 
+class Placement(NamedTuple):
+    """Where the data lie in the model's time."""
+
+    calendar: Calendar
+    t_start: float  # the model's time of the initial state
+    doubts: list[str]
+
+
 def gather_observations(
-    cases: xr.Dataset, observe: Mapping[str, str | Incidence], model: Model
-) -> tuple[Observations, Calendar]:
-    """Place the observed columns in the model's time, whose zero is the first observation."""
+    cases: xr.Dataset, observe: Mapping[str, str | Incidence], model: Model, t_start: Moment | None
+) -> tuple[Observations, Placement]:
+    """Place the observed columns in the model's time."""
     time = cases["time"]
     fields.whole(len(time), "the number of rows", 1, MAX_ROWS)
     for name in observe:
@@ -116,9 +127,21 @@ def gather_observations(
     values = np.array([cases[name].values for name in observe])
     rows = ~np.isnan(values).all(axis=0)
     start, end = (np.array(edges) for edges in zip(*spans, strict=True))
-    calendar = dataclasses.replace(calendar, origin=float(start[~np.isnan(values)].min()))
-    if end[~np.isnan(values)].max() == calendar.origin:
+    first, last = float(start[~np.isnan(values)].min()), float(end[~np.isnan(values)].max())
+    if first == last:
         raise EpisimError("All observations are at one time. A fit needs several.")
-    start, end, labels = (calendar.to_time(x[..., rows]) for x in (start, end, labels))
     formulas = tuple(map(formula_of, observe.values()))
-    return Observations(tuple(observe), formulas, values[:, rows], start, end, labels), calendar
+    calendar, initial_time = set_clock(calendar, model, t_start, first, last)
+    doubts = []
+    if t_start is None and model.t_start == 0:
+        first_row = first if rows[0] else float(start.min())
+        doubts = doubts_about_zero(calendar, first_row, first, _depends_on_time(model, formulas))
+    start, end, labels = (calendar.to_time(x[..., rows]) for x in (start, end, labels))
+    observations = Observations(tuple(observe), formulas, values[:, rows], start, end, labels)
+    return observations, Placement(calendar, initial_time, doubts)
+
+
+def _depends_on_time(model: Model, formulas: tuple[str, ...]) -> bool:
+    equations = model._equations
+    observed = (substitute(parse(formula), equations.definitions) for formula in formulas)
+    return equations.depends_on_time or any(TIME in body.names for body in observed)

@@ -66,6 +66,11 @@ class Calendar:
             )
         return cls(kind, DAYS[checks.time_unit(unit, "the data's time")] / DAYS[model.time_unit])
 
+    @property
+    def can_be_the_clock(self) -> bool:
+        """Whether t can be the data's own time: plain numbers, or years for a model in years."""
+        return self.kind == "number" or (self.kind == "year" and self.scale == 1)
+
     def to_time(self, position: Any) -> np.ndarray:
         """Convert positions to the model's time."""
         return (np.asarray(position) - self.origin) * self.scale
@@ -85,6 +90,14 @@ class Calendar:
         if self.kind != "date":
             return f"{position:.10g}"
         return str(_to_dates(position)).removesuffix("T00:00:00")
+
+    def as_argument(self, position: float) -> str:
+        """Write a position as a Python argument."""
+        return repr(self.show(position)) if self.kind == "date" else self.show(position)
+
+    def show_time(self, time: float) -> str:
+        """Write a time of the model as the table would."""
+        return self.show(self.origin + time / self.scale)
 
     def read(self, moment: Any, place: str) -> float:
         """Return the model's time for a date, or for a number, which is one already."""

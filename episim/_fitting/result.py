@@ -88,14 +88,14 @@ class Fit:
         scheme: str | None = None,
         chunks: Mapping[str, int] | None = None,
     ) -> xr.Dataset:
-        """Simulate the full stochastic model from the first observation on, lazily.
+        """Simulate the full stochastic model from the fitted initial state on, lazily.
 
-        Paths start from the fitted initial state at t = 0. They are not held to the data.
+        Paths are not held to the data.
 
         Parameters
         ----------
         t_end : float or date
-            The model's time since the first observation, or a date such as "2020-06-30".
+            The model's time, or a date such as "2020-06-30".
         seeds : int or sequence of int, default 100
             The paths for each parameter set, as for `simulate`.
         draws : int, default 20
@@ -132,14 +132,15 @@ class Fit:
         """
         calendar, model = record.read_calendar(self.dataset), self.model
         horizon = calendar.read(t_end, "t_end")
-        if horizon <= 0:
+        if horizon <= model.t_start:
             raise EpisimError(
-                f"t_end is {t_end}, and a forecast starts at the first observation, t = 0 "
-                f"({calendar.show(calendar.origin)}). Give a later time."
+                f"t_end is {t_end}, and a forecast starts with the initial state, at t = "
+                f"{model.t_start:g} ({calendar.show_time(model.t_start)}). Give a later time."
             )
-        if calendar.kind == "year" and horizon == t_end and 0 < horizon - calendar.origin < 500:
+        is_like_a_year = calendar.origin != 0 and 0 < horizon - calendar.origin < 500
+        if calendar.kind == "year" and horizon == t_end and is_like_a_year:
             warn(f"t_end = {horizon:g} is a length of time. For the year, write '{horizon:g}'.")
-        times = timeline.requested_times(0.0, horizon, save_every, None)
+        times = timeline.requested_times(model.t_start, horizon, save_every, None)
         method, draws = get_scheme(scheme), fields.whole(draws, "draws", 0, MAX_DRAWS)
         models: tuple[Model, ...] = (model,)
         if scenarios is not None:
@@ -160,10 +161,12 @@ class Fit:
     def __repr__(self) -> str:
         ds, calendar = self.dataset, record.read_calendar(self.dataset)
         unit = f", in {self.model.time_unit}s" if self.model.time_unit else ""
+        start = self.model.t_start
+        clock = f", where t = {start:.10g}" if start else ""
         lines = [
             f"{ds.attrs['title']}, {ds.attrs['loss'].replace('_', ' ')} loss, "
             f"{100 * ds.attrs['level']:g}% intervals",
-            f"Time runs from {calendar.show(calendar.origin)}{unit}.",
+            f"Time runs from {calendar.show_time(start)}{clock}{unit}.",
             *(_describe(ds.sel(series=name)) for name in ds["series"].values),
             "",
             self.summary().to_string(float_format="{:.5g}".format, index_names=False),

@@ -7,6 +7,7 @@ from typing import Any
 from episim._errors import EpisimError, unknown
 from episim._fitting.periods import Calendar
 from episim._model import fields
+from episim._model.covariate import Covariate
 from episim._model.expression import TIME, Expr, call, substitute, symbol, to_text, where
 from episim._model.fields import Formula
 from episim._model.model import Model
@@ -23,7 +24,7 @@ def scenario_models(
     models = []
     for name, stages in fields.table(scenarios, "scenarios", lambda value, _: value).items():
         try:
-            models.append(_apply(model, name, _read_stages(stages, calendar, t_end)))
+            models.append(_apply(model, name, _read_stages(stages, calendar, model.t_start, t_end)))
         except EpisimError as error:
             raise EpisimError(f"In the scenario {name!r}: {error}") from None
     if not models:
@@ -32,18 +33,18 @@ def scenario_models(
 
 
 def _read_stages(
-    stages: Any, calendar: Calendar, t_end: float
+    stages: Any, calendar: Calendar, t_start: float, t_end: float
 ) -> dict[float, Mapping[str, Formula]]:
     if not isinstance(stages, Mapping) or not all(isinstance(v, Mapping) for v in stages.values()):
         raise EpisimError("Say from when each change holds, as in {10: {'beta': '0.5*beta'}}.")
     timed: dict[float, Mapping[str, Formula]] = {}
     for moment, changes in stages.items():
         time = calendar.read(moment, "the time of a change")
-        if not 0 <= time < t_end:
+        if not t_start <= time < t_end:
             raise EpisimError(
-                f"The change at {moment} is outside the forecast, which runs from t = 0 "
-                f"({calendar.show(calendar.origin)}) to t = {t_end:g}. A number counts from the "
-                "first observation; write a date or a year in quotes."
+                f"The change at {moment} is outside the forecast, which runs from t = {t_start:g} "
+                f"({calendar.show_time(t_start)}) to t = {t_end:g}. A number is the model's time; "
+                "write a date or a year in quotes."
             )
         if time in timed:
             raise EpisimError(f"Two entries fall on t = {time:g}. Join them.")
@@ -64,12 +65,20 @@ def _apply(model: Model, name: str, stages: Mapping[float, Mapping[str, Formula]
 
     as_fitted = {key: symbol(old) for key, old in former.items()}
     courses: dict[str, Expr] = dict(as_fitted)
-    for time, changes in stages.items():
+    covariates: dict[str, Formula] = {}  # these have no text, so each needs a name
+    for stage, (time, changes) in enumerate(stages.items(), 1):
         for key, value in changes.items():
-            for stranger in sorted(parse(value).names.difference(known)):
-                raise unknown("name", stranger, settable, f"in the new value of {key}")
-            new = substitute(parse(value), as_fitted)
-            courses[key] = where(call("<", symbol(TIME), time), courses[key], new) if time else new
+            strangers = sorted(parse(value).names.difference(known))
+            if strangers:
+                raise unknown("name", strangers[0], settable, f"in the new value of {key}")
+            if isinstance(value, Covariate):
+                covariates[f"{key}_stage{stage}"] = value
+                new = symbol(f"{key}_stage{stage}")
+            else:
+                new = substitute(parse(value), as_fitted)
+            if time > model.t_start:
+                new = where(call("<", symbol(TIME), time), courses[key], new)
+            courses[key] = new
 
     def renamed(table: Mapping[str, Any]) -> dict[str, Any]:
         return {former.get(key, key): value for key, value in table.items()}
@@ -80,8 +89,8 @@ def _apply(model: Model, name: str, stages: Mapping[float, Mapping[str, Formula]
     return dataclasses.replace(
         model,
         name=name,
-        params=renamed(model.params) | {key: to_text(course) for key, course in courses.items()},
+        params=renamed(model.params) | covariates | {k: to_text(v) for k, v in courses.items()},
         initial={**model.initial, **initial},
         regimes=model.regimes and dataclasses.replace(model.regimes, values=renamed(switched)),
-        period=None if any(stages) else model.period,
+        period=None if any(time > model.t_start for time in stages) else model.period,
     )

@@ -29,13 +29,11 @@ class Space:
     knee: np.ndarray
 
     @classmethod
-    def between(cls, low: np.ndarray, high: np.ndarray) -> Self:
-        """Use logarithms unless the range has negative values."""
-        return cls(
-            low,
-            high,
-            np.select([low > 0, low == 0], [low, high / 10**_DECADES], 1e3 * (high - low)),
-        )
+    def between(cls, low: np.ndarray, high: np.ndarray, is_time: np.ndarray) -> Self:
+        """Use logarithms, except for a time and for a range with negative values."""
+        is_linear = is_time | (low < 0)
+        knee = np.select([is_linear, low > 0], [1e3 * (high - low), low], high / 10**_DECADES)
+        return cls(low, high, knee)
 
     @property
     def _span(self) -> np.ndarray:
@@ -60,6 +58,7 @@ class Optimum(NamedTuple):
 
     cost: float
     point: np.ndarray
+    converged: bool = True
 
 
 @dataclass
@@ -92,11 +91,27 @@ class Problem:
             lost = ~np.isfinite(found).all(axis=1)
             found[lost], points[lost] = found[0], point
             rise, run = (np.subtract(*np.split(table[1:], 2)) for table in (found, points))
-            return found[0], np.nan_to_num(rise.T / np.diag(run))
+            slopes = rise.T / np.diag(run)
+            for k in np.flatnonzero(self.curves.is_change_point):
+                sides = [1 + k, 1 + k + len(point)]
+                one_sided = (found[sides] - found[0]).T / (points[sides, k] - point[k])
+                # A jump on one side is no slope.
+                lengths = np.nan_to_num(np.linalg.norm(one_sided, axis=0), nan=np.inf)
+                if lengths.max() > 10 * lengths.min():
+                    slopes[:, k] = one_sided[:, lengths.argmin()]
+            return found[0], np.nan_to_num(slopes)
 
     def descend(self, start: np.ndarray, held: int | None = None, tol: float = 1e-10) -> Optimum:
         """Find the nearest minimum, with one coordinate `held` if asked."""
-        free = np.array([k for k in range(len(start)) if k != held], int)
+        is_free = np.arange(len(start)) != held
+        found = self._least_squares(start, np.flatnonzero(is_free), tol)
+        is_smooth = is_free & ~self.curves.is_change_point
+        if is_smooth.any() and (is_smooth != is_free).any():
+            # A change that comes to rest against a report stops the other estimates too.
+            found = self._least_squares(found.point, np.flatnonzero(is_smooth), tol)
+        return found
+
+    def _least_squares(self, start: np.ndarray, free: np.ndarray, tol: float) -> Optimum:
         point = start.copy()
         # The optimiser cannot leave a start that is exactly on a face.
         point[free] = np.clip(point[free], 1e-8, 1 - 1e-8)
@@ -126,7 +141,7 @@ class Problem:
                 max_nfev=60 * len(start) + 60,
             )
         point[free] = found.x
-        return Optimum(2 * found.cost * cost, point)
+        return Optimum(2 * found.cost * cost, point, found.success)
 
     def settle(self, start: np.ndarray) -> Optimum:
         """Descend, in turn with estimating the loss's own parameters."""
@@ -135,7 +150,9 @@ class Problem:
             if not self.loss.adapt(self.expected(best.point)):
                 break
             best = self.descend(best.point)
-        return Optimum(float(self.costs(best.point)), best.point)
+        else:
+            best = best._replace(converged=False)
+        return best._replace(cost=float(self.costs(best.point)))
 
 
 def candidates(space: Space, guess: np.ndarray, count: int) -> np.ndarray:
@@ -176,12 +193,12 @@ def _place_knees(problem: Problem, values: np.ndarray) -> Space:
     Further down the loss is flat in log x, and a search that strayed there would never return.
     """
     space, knee = problem.space, problem.space.knee.copy()
-    for k in np.flatnonzero(space.low == 0):
+    for k in np.flatnonzero((space.low == 0) & ~problem.curves.is_change_point):
         ladder = np.tile(values, (_DECADES + 2, 1))
         ladder[:, k] = [values[k], *(space.high[k] / 10.0 ** np.arange(1, _DECADES + 1)), 0]
         here, *others, at_zero = problem.curves(ladder)
         with np.errstate(all="ignore"):
-            alike = np.abs(others - at_zero).max(axis=1) <= 0.01 * np.abs(here).max()
+            alike = (np.abs(others - at_zero) <= 0.01 * problem.curves.sizes(here)).all(axis=1)
         # The curve may also look alike far above, once an outbreak is over at the first step.
         alike = np.logical_and.accumulate(alike[::-1])[::-1]
         knee[k] = ladder[1:-1, k][alike].max(initial=knee[k])

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import optimize, stats
 
+from episim._errors import warn
 from episim._fitting.search import Optimum, Problem
 
 # By how much the other estimates may inflate the variance of one.
@@ -56,6 +57,7 @@ class Uncertainty:
         self._variance = np.diag(self._inverse) / self._norms**2
         self._inflation = np.diag(self._inverse)
         self.better: Optimum | None = None
+        self._unsure: set[int] = set()  # the estimates whose profile failed at an end
 
         every = range(len(self.best.point))
         self._ends = np.array([[self._end(self.best, k, side) for k in every] for side in (-1, 1)])
@@ -69,6 +71,7 @@ class Uncertainty:
         room = 1 - centre[k] if side > 0 else centre[k]
         trend = side * self._inverse[k] / self._norms / (self._inverse[k, k] / self._norms[k])
         visited = {0.0: (self._excess(minimum, k), centre)}
+        failed = []
 
         def excess(distance: float) -> float:
             if distance not in visited:
@@ -81,6 +84,8 @@ class Uncertainty:
                 found = self.problem.descend(starts[self.problem.costs(starts).argmin()], k, 1e-6)
                 if found.cost < (self.better or self.best).cost - 0.01 * self._rise[k]:
                     self.better = found
+                if not (found.converged and np.isfinite(found.cost)):
+                    failed.append(distance)
                 visited[distance] = self._excess(found, k), found.point
             value = visited[distance][0]
             return 0.0 if abs(value) < 1e-3 else value
@@ -89,7 +94,10 @@ class Uncertainty:
         while inner < room:
             outer = min(inner + stride, room)
             if excess(outer) >= 0:
-                return centre[k] + side * optimize.brentq(excess, inner, outer, xtol=1e-4 * outer)
+                end = optimize.brentq(excess, inner, outer, xtol=1e-4 * outer)
+                if any(abs(distance - end) < 1e-3 * outer for distance in failed):
+                    self._unsure.add(k)
+                return centre[k] + side * end
             inner, stride = outer, min(2 * stride, _LONGEST_STRIDE)
         return float(side > 0)
 
@@ -114,8 +122,15 @@ class Uncertainty:
             for k in np.flatnonzero(outside & (other.cost - self.best.cost < self._rise)).tolist():
                 above = int(other.point[k] > self._ends[1, k])
                 self._ends[above, k] = self._end(other, k, 1 if above else -1)
-                rivals.append(other.point)
+                if not self._is_same_change(other):
+                    rivals.append(other.point)
         return rivals
+
+    def _is_same_change(self, other: Optimum) -> bool:
+        """Tell whether a minimum only has its sudden change a few reports away, as is usual."""
+        curves, space = self.problem.curves, self.problem.space
+        shifts = np.abs(space.values(other.point) - space.values(self.best.point))
+        return 0 < shifts[curves.is_change_point].max(initial=0) < 5 * curves.spacing
 
     def assess(self) -> tuple[list[str], list[str]]:
         """Return a short note on each estimate, and the warnings in full."""
@@ -145,6 +160,12 @@ class Uncertainty:
                 )
             elif reached:
                 notes[k] = f"interval ends at its {reached[0]} bound"
+        for k in sorted(self._unsure):
+            notes[k] = notes[k] or "interval may be too short"
+            warnings.append(
+                f"The interval of {names[k]} ends where the model has no solution or the search "
+                "fails, so it may be too short. Narrow the bounds to values that can be simulated."
+            )
         for rival in self._rivals[:1]:
             values = zip(names, self.problem.space.values(rival), strict=True)
             warnings.append(
@@ -178,10 +199,16 @@ def draw_estimates(problem: Problem, values: np.ndarray, count: int) -> np.ndarr
     point = problem.space.points(values)
     expected, *_, leverage = _Geometry.at(problem, point)
     resampled = replace(problem, loss=copy.copy(problem.loss))
-    points = np.empty((count, len(point)))
+    found = []
     for draw in range(count):
         resampled.loss.values = problem.loss.resample(
             expected, leverage, np.random.default_rng([_STREAM, draw])
         )
-        points[draw] = resampled.descend(point, tol=1e-6).point
-    return problem.space.values(points)
+        found.append(resampled.descend(point, tol=1e-6))
+    failures = sum(not (each.converged and np.isfinite(each.cost)) for each in found)
+    if failures:
+        warn(
+            f"{failures} of {count} fits to resampled data did not converge, so the forecast may "
+            "be too narrow. Fix an estimate that the data hardly determine."
+        )
+    return problem.space.values(np.array([each.point for each in found]))

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from episim._ensemble.skeleton import Skeleton
 from episim._ensemble.sweep import ModelLike, Values, as_model, make_sweep
-from episim._ensemble.validity import check_values
+from episim._ensemble.validity import check_covariates, check_values
 from episim._errors import EpisimError, unknown, warn
 from episim._fitting.curves import Curves
 from episim._model import fields
@@ -46,8 +47,12 @@ def _single_values(given: Values, place: str, bounds: Bounds) -> dict[str, Any]:
         given = given.iloc[0]
     given = given.to_dict() if isinstance(given, pd.Series) else given
     values = dict(fields.table(given, place, check))
-    for name in (name for name in bounds if isinstance(values.get(name), str)):
-        raise EpisimError(f"{name} has a formula in `{place}` and is to be estimated. Choose one.")
+    for name in bounds:
+        if not isinstance(values.get(name, 0.0), float):
+            raise EpisimError(
+                f"{name} has a formula or a covariate in `{place}` and is to be estimated. Choose "
+                "one."
+            )
     return values
 
 
@@ -114,6 +119,7 @@ def check_estimable(curves: Curves) -> None:
     """Refuse names that the skeleton does not respond to, and say if regimes are averaged."""
     model, equations = curves.model, curves.model._equations
     bodies = [*curves.skeleton.drift, *curves.levels, *equations.initial.values()]
+    bodies += [effect for train in curves.skeleton.impulses for effect in train.effect]
     noise = [body for _, body in equations.coefficients()]
     noise += [source.law.draw + source.law.clock for source in equations.jumps]
     switching = [rate for row in equations.generator for rate in row]
@@ -121,7 +127,9 @@ def check_estimable(curves: Curves) -> None:
     def appears(name: str, among: Collection[Any]) -> bool:
         return any(name in body.names for body in among)
 
-    for name in (name for name in curves.names if name not in model.states):
+    for name, is_change_point in zip(curves.names, curves.is_change_point, strict=True):
+        if name in model.states or (is_change_point and not appears(name, switching)):
+            continue
         if appears(name, switching) or (appears(name, noise) and not appears(name, bodies)):
             kind = "a switching rate" if appears(name, switching) else "a noise intensity"
             raise EpisimError(
@@ -135,8 +143,8 @@ def check_estimable(curves: Curves) -> None:
             )
         if all(derivative(body, name) is ZERO for body in bodies):
             raise EpisimError(
-                f"{name} only places a sudden change, which gives the search no slope to follow. "
-                f"Smooth the change, as in (1 + tanh((t - {name})/width))/2."
+                f"{name} only sets a threshold on a state, which gives the search no slope to "
+                f"follow. Smooth the change, as in (1 + tanh((I - {name})/width))/2."
             )
     if appears(REGIME, equations.mean_drift):
         warn(
@@ -148,6 +156,9 @@ def check_estimable(curves: Curves) -> None:
 
 def check_some_valid(curves: Curves, candidates: np.ndarray) -> None:
     """Refuse values that the model rejects wherever the estimates may lie."""
+    # A covariate may appear in what is observed, and nowhere else.
+    with_observed = Skeleton(curves.case(candidates[:1]), [*curves.skeleton.drift, *curves.levels])
+    check_covariates(with_observed.equations, curves.model.t_start, curves.times[-1])
     errors = []
     for values in candidates:
         try:
