@@ -190,6 +190,13 @@ def test_an_impulse_can_bring_in_the_first_case_after_a_long_absence():
     assert final(es.simulate(model, times=[2001], seeds=1), "I") == pytest.approx(1 / math.e, 1e-4)
 
 
+def test_an_impulse_at_the_start_is_not_taken_for_an_edit_of_the_paths():
+    impulses = {"cull": es.Impulse({"I": "-I/2"}, at=0, every=1)}
+    model = es.Model("m", {"I": "I/2"}, impulses=impulses, infected=["I"], initial={"I": 1})
+    found = es.simulate(model, t_end=200, save_every=1, seeds=1).epi.verdict().compute()
+    assert (found["exact"], found["simulated"]) == ("extinction", "extinction")
+
+
 def test_more_doses_than_people_stop_at_zero_and_say_so():
     model = VACCINATION.replace(impulses={"doses": es.Impulse({"S": "-3", "R": "3"}, at=1)})
     with pytest.warns(es.EpisimWarning, match="often stopped"):

@@ -7,6 +7,7 @@ from episim._diagnostics import paths
 from episim._ensemble import pieces, runs
 from episim._ensemble.sweep import Case
 from episim._errors import EpisimError
+from episim._model.evaluate import evaluate_all
 
 _SLACK = 1e-4  # relative; it allows for results that were stored in single precision
 
@@ -71,9 +72,15 @@ def differs_at_start(
     log: bool = False,
 ) -> xr.DataArray:
     """Tell which paths do not start as `expected`. It is unknown if the start was not saved."""
-    starts = cells.map(lambda case: {"t": np.full(case.size, case.model.t_start)})
-    expected = expected.where(starts["t"] == pieces.model_times(ds)[0])
+    expected = expected.where(cells.map(_time_of_initial_state)["t"] == pieces.model_times(ds)[0])
     return paths.along_time(_first_differs, values, expected, kind=bool, log=log)
+
+
+def _time_of_initial_state(case: Case) -> dict[str, np.ndarray]:
+    """Return the start, or NaN where an impulse may have changed the state by then."""
+    times = [time for train in case.equations.impulses for time in train.times]
+    first = evaluate_all(times, case.values).min(axis=0, initial=np.inf)
+    return {"t": np.where(first > case.model.t_start, case.model.t_start, np.nan)}
 
 
 def _first_differs(
