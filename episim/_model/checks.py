@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from episim._errors import EpisimError, unknown
 from episim._model import fields
-from episim._model.evaluate import evaluate
-from episim._model.expression import MARK, REGIME, TIME, Expr, call, nodes, total
-from episim._model.parser import CONSTANTS, UNDEFINED, is_name, parse
+from episim._symbolic.evaluate import evaluate
+from episim._symbolic.expression import MARK, REGIME, TIME, Expr, call, nodes, total
+from episim._symbolic.parser import CONSTANTS, UNDEFINED, is_name, parse
 
 if TYPE_CHECKING:
     from episim._model.equations import Equations
@@ -22,26 +22,9 @@ MAX_STATES = 200
 MAX_NOISES = 400
 MAX_IMPULSES = 100
 MAX_OPERATIONS = 50_000
-DAYS = {
-    "second": 1 / 86400,
-    "minute": 1 / 1440,
-    "hour": 1 / 24,
-    "day": 1.0,
-    "week": 7.0,
-    "month": 365.25 / 12,
-    "year": 365.25,
-}
 # Dimensions and variables of every simulation.
 _DIMENSIONS = ("time", "model", "parameter", "seed", "bin")
 RESERVED = (TIME, REGIME, UNDEFINED, *_DIMENSIONS, "log_infected", "repaired", "failed")
-
-
-def time_unit(value: Any, place: str) -> str:
-    """Check a unit of time, and put it in the singular so that xarray does not decode it."""
-    unit = fields.text(value, place).strip().lower().removesuffix("s")
-    if unit not in DAYS:
-        raise unknown("time unit", value, DAYS)
-    return unit
 
 
 def check_end(t_end: Any, t_start: float) -> float:

@@ -8,10 +8,19 @@ from typing import Any, NoReturn, TypeVar
 
 from episim._errors import EpisimError, unknown
 from episim._model.covariate import Covariate
-from episim._model.parser import parse
+from episim._symbolic.parser import parse
 
 V = TypeVar("V")
 Formula = str | float | Covariate
+DAYS = {
+    "second": 1 / 86400,
+    "minute": 1 / 1440,
+    "hour": 1 / 24,
+    "day": 1.0,
+    "week": 7.0,
+    "month": 365.25 / 12,
+    "year": 365.25,
+}
 
 
 class FrozenDict(dict[str, V]):
@@ -86,6 +95,14 @@ def text(value: Any, place: str) -> str:
     if not isinstance(value, str):
         raise EpisimError(f"Expected text for {place}, but got {value!r}. Put it in quotes.")
     return str(value)
+
+
+def time_unit(value: Any, place: str) -> str:
+    """Check a unit of time, and put it in the singular so that xarray does not decode it."""
+    unit = text(value, place).strip().lower().removesuffix("s")
+    if unit not in DAYS:
+        raise unknown("time unit", value, DAYS)
+    return unit
 
 
 def interval(value: Any, place: str) -> tuple[Formula, Formula]:

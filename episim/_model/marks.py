@@ -16,7 +16,8 @@ from numpy.polynomial.legendre import leggauss
 
 from episim._errors import EpisimError, unknown
 from episim._model import fields
-from episim._model.expression import (
+from episim._model.fields import Formula
+from episim._symbolic.expression import (
     MARK,
     ONE,
     ZERO,
@@ -31,7 +32,6 @@ from episim._model.expression import (
     total,
     where,
 )
-from episim._model.fields import Formula
 
 Resolver = Callable[[Formula], Expr]
 

@@ -38,7 +38,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "period": _optional(fields.formula),
     "t_start": fields.real,
     "t_end": _optional(fields.real),
-    "time_unit": _optional(checks.time_unit),
+    "time_unit": _optional(fields.time_unit),
     "requires": _table(fields.condition),
     "criteria": _table(partial(fields.formula, criterion=True)),
     "theorems": _table(partial(fields.build, Theorem)),

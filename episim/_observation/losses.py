@@ -1,0 +1,229 @@
+"""Losses. Each is a sum of squared residuals, so that one optimiser serves for all."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from episim._errors import EpisimError, unknown, warn
+from episim._observation.observations import Observations
+
+# Keeps a count possible, at a high cost, where the model expects none.
+LEAST_MEAN = 1e-9
+_DISPERSIONS = (1e-2, 1e6)
+
+
+class AbstractLoss(ABC):
+    """A loss over the observed `values`, in one flat array beside the name of their `series`."""
+
+    name: ClassVar[str]
+
+    def __init__(self, observations: Observations) -> None:
+        self.values = observations.values[observations.present]
+        self.series = np.repeat(observations.names, observations.present.sum(axis=1))
+        self.dispersion: dict[str, float] = {}
+
+    @abstractmethod
+    def residuals(self, expected: np.ndarray) -> np.ndarray:
+        """Return the terms whose squares add up to the loss. `expected` may be a stack."""
+
+    @abstractmethod
+    def spread(self, expected: np.ndarray) -> np.ndarray:
+        """Return what divides an error to give it the weight that it has in the loss."""
+
+    @abstractmethod
+    def calibrate(
+        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each estimate the factor on its variance, and the degrees of freedom.
+
+        `influence` is (JᵀJ)⁻¹Jᵀ and `leverage` the diagonal of J(JᵀJ)⁻¹Jᵀ.
+        """
+
+    @abstractmethod
+    def resample(
+        self, expected: np.ndarray, leverage: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw values that might have been observed instead."""
+
+    def check(self) -> None:  # noqa: B027
+        """Refuse values that the loss cannot take."""
+
+    def adapt(self, expected: np.ndarray) -> bool:
+        """Estimate the loss's own parameters, and tell whether they moved."""
+        return False
+
+    def doubts(self, expected: np.ndarray, estimates: int) -> list[str]:
+        """Say in which ways the data contradict the loss's assumptions."""
+        return []
+
+
+class LeastSquares(AbstractLoss):
+    """Σ (y − m)², with errors that may differ in size from one value to the next."""
+
+    name = "least_squares"
+
+    def residuals(self, expected: np.ndarray) -> np.ndarray:
+        return self.values - expected
+
+    def spread(self, expected: np.ndarray) -> np.ndarray:
+        return np.ones_like(expected)
+
+    def _errors(self, expected: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+        """Undo the shrinking of residuals by the fit (HC2)."""
+        return self.residuals(expected) / np.sqrt(np.maximum(1 - leverage, 1e-4))
+
+    def calibrate(
+        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        # An exact fit is still only as good as the solver.
+        variances = self._errors(expected, leverage) ** 2 + (1e-7 * np.abs(expected).max()) ** 2
+        shares = influence**2 + np.finfo(float).tiny
+        shares /= shares.sum(axis=1, keepdims=True)
+        # Satterthwaite: an estimate that rests on a few values has a roughly known variance.
+        freedom = np.minimum(1 / (shares**2).sum(axis=1), len(expected) - len(influence))
+        return shares @ variances, freedom
+
+    def resample(
+        self, expected: np.ndarray, leverage: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return expected + self._errors(expected, leverage) * rng.standard_normal(len(expected))
+
+
+class Poisson(AbstractLoss):
+    """The deviance 2·Σ (y·log(y/m) − y + m)."""
+
+    name = "poisson"
+
+    def check(self) -> None:
+        for name in self.series[self.values < 0][:1]:
+            raise EpisimError(
+                f"The column '{name}' has negative values, which the {self.name} loss cannot "
+                "take. Mark them as missing, or use loss='least_squares'."
+            )
+        for name in self.series[self.values % 1 != 0][:1]:
+            warn(
+                f"The column '{name}' has fractions. The intervals of the {self.name} loss hold "
+                "only for head counts, so convert rates to counts or use loss='least_squares'."
+            )
+
+    def _deviance(self, mean: np.ndarray) -> np.ndarray:
+        return 2 * _divergence(self.values, mean)
+
+    def residuals(self, expected: np.ndarray) -> np.ndarray:
+        mean = _as_mean(expected)
+        return np.sign(self.values - mean) * np.sqrt(np.maximum(self._deviance(mean), 0))
+
+    def spread(self, expected: np.ndarray) -> np.ndarray:
+        return np.sqrt(_as_mean(expected))
+
+    def calibrate(
+        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(len(influence)), np.full(len(influence), np.inf)
+
+    def resample(
+        self, expected: np.ndarray, leverage: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return rng.poisson(_as_mean(expected)).astype(float)
+
+    def doubts(self, expected: np.ndarray, estimates: int) -> list[str]:
+        # The deviance is near χ² only where counts are expected.
+        informative = (expected > 0.5) | (self.values > 0)
+        freedom = informative.sum() - estimates
+        deviance = (self.residuals(expected)[informative] ** 2).sum()
+        found = self._impossible(expected)
+        if freedom > 0 and deviance > max(1.5 * freedom, stats.chi2.isf(1e-4, freedom)):
+            found.append(
+                f"The counts vary {deviance / freedom:.1f} times as much as Poisson counts, so "
+                "the intervals are too narrow. Use loss='negative_binomial'."
+            )
+        return found
+
+    def _impossible(self, expected: np.ndarray) -> list[str]:
+        return [
+            f"The column '{name}' has cases where the model expects none, and they distort the "
+            "fit. Check the initial state, or add a background rate to the expression."
+            for name in np.unique(self.series[(expected <= LEAST_MEAN) & (self.values > 0)])
+        ]
+
+
+class NegativeBinomial(Poisson):
+    """The deviance for a variance of m + m²/k, with one dispersion k for each series."""
+
+    name = "negative_binomial"
+
+    def __init__(self, observations: Observations) -> None:
+        super().__init__(observations)
+        self._names, self._position = np.unique(self.series, return_inverse=True)
+        self.dispersion = dict.fromkeys(self._names.tolist(), 10.0)
+
+    @property
+    def _size(self) -> np.ndarray:
+        return np.array([self.dispersion[name] for name in self._names])[self._position]
+
+    def _deviance(self, mean: np.ndarray) -> np.ndarray:
+        size = self._size
+        return 2 * (_divergence(self.values, mean) - _divergence(self.values + size, mean + size))
+
+    def spread(self, expected: np.ndarray) -> np.ndarray:
+        mean = _as_mean(expected)
+        return np.sqrt(mean + mean**2 / self._size)
+
+    def calibrate(
+        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        # As for a normal variance, maximum likelihood finds too little spread, and only roughly.
+        count = max((expected > 1).sum(), len(influence) + 1)
+        freedom = np.full(len(influence), count - len(influence), float)
+        return count / freedom, freedom
+
+    def resample(
+        self, expected: np.ndarray, leverage: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        size = self._size
+        return rng.negative_binomial(size, size / (size + _as_mean(expected))).astype(float)
+
+    def adapt(self, expected: np.ndarray) -> bool:
+        before, mean = self.dispersion, _as_mean(expected)
+        self.dispersion = {
+            name: _best_dispersion(self.values[self.series == name], mean[self.series == name])
+            for name in before
+        }
+        return any(abs(1 / k - 1 / before[n]) > 1e-4 / k + 1e-6 for n, k in self.dispersion.items())
+
+    def doubts(self, expected: np.ndarray, estimates: int) -> list[str]:
+        return self._impossible(expected)
+
+
+def _as_mean(expected: np.ndarray) -> np.ndarray:
+    return np.maximum(expected, 0) + LEAST_MEAN
+
+
+def _divergence(values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Return y·log(y/m) − y + m, without losing the digits of a small difference."""
+    excess = values - mean
+    return special.xlog1py(values, np.maximum(excess / mean, -1 + 1e-16)) - excess
+
+
+def _best_dispersion(values: np.ndarray, mean: np.ndarray) -> float:
+    def cost(log_size: float) -> float:
+        size = np.exp(log_size)
+        ways = special.gammaln(values + size) - special.gammaln(size)
+        return -np.sum(ways - size * np.log1p(mean / size) - values * np.log(size + mean))
+
+    best = optimize.minimize_scalar(cost, bounds=np.log(_DISPERSIONS), method="bounded")
+    return float(np.exp(best.x))
+
+
+LOSSES: dict[str, type[AbstractLoss]] = {
+    loss.name: loss for loss in (LeastSquares, Poisson, NegativeBinomial)
+}
+
+
+def get_loss(name: str) -> type[AbstractLoss]:
+    """Look a loss up."""
+    if not isinstance(name, str) or name not in LOSSES:
+        raise unknown("loss", name, LOSSES)
+    return LOSSES[name]
