@@ -22,7 +22,16 @@ def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> E
     close = close or difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     choices = f" Choose from: {', '.join(names)}." if names else " None is defined."
-    return EpisimError(f"Unknown {kind} {name!r}{where and ' ' + where}.{hint}{choices}")
+    place = f" {where}" if where else ""
+    return EpisimError(f"Unknown {kind} {name!r}{place}.{hint}{choices}")
+
+
+def check_known(kind: str, names: Iterable[object], known: Iterable[str], where: str = "") -> None:
+    """Refuse the first of `names` that is not among the `known` ones."""
+    known = dict.fromkeys(known)
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known, where)
 
 
 def warn(message: str) -> None:

@@ -60,7 +60,7 @@ def _check_in_scope(model: Model, values: Columns, scope: dict[str, Any]) -> Non
             here = _where(wrong, holds.names, scope)
             raise EpisimError(f"In {model.name}, {statement}, but here {here}. Change the values.")
 
-    formulas = Formulas(model)
+    formulas = Formulas(model, equations)
     for name, ends in model.ranges.items():
         for end, sign, words, extreme in zip(
             ends, (">=", "<="), ("at least", "at most"), ("mark_min", "mark_max"), strict=True

@@ -1,22 +1,18 @@
 """Checks of a model that need no parameter values."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections import Counter
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from episim._errors import EpisimError, unknown
 from episim._model import fields
+from episim._model.declaration import Declaration
+from episim._model.equations import Equations
 from episim._symbolic.evaluate import evaluate
 from episim._symbolic.expression import MARK, REGIME, TIME, Expr, call, nodes, total
 from episim._symbolic.parser import CONSTANTS, UNDEFINED, is_name, parse
-
-if TYPE_CHECKING:
-    from episim._model.equations import Equations
-    from episim._model.model import Model
 
 MAX_STATES = 200
 MAX_NOISES = 400
@@ -38,8 +34,8 @@ def check_end(t_end: Any, t_start: float) -> float:
     return end
 
 
-def check_model(model: Model) -> None:
-    """Refuse a model whose parts do not fit together."""
+def check_declaration(model: Declaration) -> None:
+    """Refuse fields that do not fit together, before the formulas are resolved."""
     if not re.fullmatch(r"[^\x00-\x1f\x7f-\x9f]{1,200}", model.name) or model.name.isspace():
         raise EpisimError(f"The model's name is {model.name!r}. Give one short line of text.")
     fields.whole(len(model.drift), "the number of states in `drift`", 1, MAX_STATES)
@@ -50,7 +46,10 @@ def check_model(model: Model) -> None:
             check_end(t_end, model.t_start)
     _check_names(model)
     _check_state_keys(model)
-    equations = model._equations
+
+
+def check_equations(model: Declaration, equations: Equations) -> None:
+    """Refuse formulas that use a name where it has no meaning, or whose numbers make no sense."""
     if len(nodes(total(body for _, body in equations.coefficients()))) > MAX_OPERATIONS:
         raise EpisimError(f"The equations exceed {MAX_OPERATIONS:,} operations. Simplify them.")
     _check_dependence(model, equations)
@@ -85,7 +84,7 @@ def requirements(equations: Equations) -> dict[str, Expr]:
     return found
 
 
-def _check_names(model: Model) -> None:
+def _check_names(model: Declaration) -> None:
     switched = model.regimes.values if model.regimes else {}
     defined = [*model.drift, *model.params, *model.derived, *switched]
     for name in (*defined, *model.criteria, *model.theorems):
@@ -106,7 +105,7 @@ def _check_names(model: Model) -> None:
         raise EpisimError("z is the mark of this model's jumps. Give your own z another name.")
 
 
-def _check_state_keys(model: Model) -> None:
+def _check_state_keys(model: Declaration) -> None:
     keyed: dict[str, Iterable[str]] = {
         name: getattr(model, name) for name in ("infected", "auxiliary", "initial", "bounds")
     }
@@ -125,7 +124,7 @@ def _check_state_keys(model: Model) -> None:
         raise EpisimError("A state is listed twice in `infected`. List each once.")
 
 
-def _check_dependence(model: Model, equations: Equations) -> None:
+def _check_dependence(model: Declaration, equations: Equations) -> None:
     def forbid(place: str, body: Expr, names: Iterable[str], mend: str) -> None:
         for name in sorted(body.names.intersection(names)):
             shown = "the mark z" if name == MARK else name
@@ -164,7 +163,7 @@ def _check_dependence(model: Model, equations: Equations) -> None:
             forbid(place, body, [REGIME], "That name is reserved for models with `regimes`.")
 
 
-def _check_parameter_keys(model: Model, equations: Equations) -> None:
+def _check_parameter_keys(model: Declaration, equations: Equations) -> None:
     for name in set(equations.inputs).intersection(RESERVED):
         hint = "Write t for time." if name == "time" else "Choose another."
         raise EpisimError(f"The name {name!r} is reserved. {hint}")
@@ -185,7 +184,7 @@ def _check_parameter_keys(model: Model, equations: Equations) -> None:
                 raise unknown("parameter", name, equations.parameters, f"in {place}")
 
 
-def _check_criteria(model: Model, equations: Equations) -> None:
+def _check_criteria(model: Declaration, equations: Equations) -> None:
     formulas = [(f"criteria.{name}", body) for name, body in model.criteria.items()]
     formulas += [("requires", body) for body in model.requires.values()]
     formulas += [("ranges", end or 0.0) for ends in model.ranges.values() for end in ends]

@@ -1,18 +1,15 @@
 """A model as plain text and as Markdown."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
+from episim._model.declaration import Declaration
+from episim._model.equations import resolve_equations
 from episim._model.fields import Formula
+from episim._model.latex import equations_to_latex
 from episim._symbolic.calculus import terms
 from episim._symbolic.parser import parse
-
-if TYPE_CHECKING:
-    from episim._model.model import Model
 
 PARAMETER_HEADINGS = ("name", "value", "valid range", "meaning")
 
@@ -26,7 +23,7 @@ def show(value: Formula | None) -> str:
     return " ".join(str(value).split())
 
 
-def equation_lines(model: Model) -> list[str]:
+def equation_lines(model: Declaration) -> list[str]:
     """Return the equations, then the names and laws that they use."""
 
     def term(source: Formula, differential: str) -> str:
@@ -59,7 +56,7 @@ def equation_lines(model: Model) -> list[str]:
     return lines
 
 
-def parameter_rows(model: Model) -> list[tuple[str, str, str, str]]:
+def parameter_rows(model: Declaration) -> list[tuple[str, str, str, str]]:
     """Return `PARAMETER_HEADINGS` for each parameter and each initial value."""
 
     def row(
@@ -68,18 +65,23 @@ def parameter_rows(model: Model) -> list[tuple[str, str, str, str]]:
         limits = f"{show(ends[0])} to {show(ends[1])}" if ends else ""
         return label, show(value) or "not set", limits, model.descriptions.get(name, "")
 
-    rows = [row(k, k, model.params.get(k), model.ranges.get(k, ())) for k in model.parameters]
+    rows = [
+        row(k, k, model.params.get(k), model.ranges.get(k, ()))
+        for k in resolve_equations(model).parameters
+    ]
     for state in model.states:
         bounds = model.bounds.get(state, (0, math.inf))
         rows.append(row(f"{state}(0)", state, model.initial.get(state), bounds))
     return rows
 
 
-def to_plain_text(model: Model) -> str:
+def to_plain_text(model: Declaration) -> str:
     """Return the repr."""
     summary = {
         "infected": model.infected,
-        "params": [f"{k}={show(model.params.get(k)) or '?'}" for k in model.parameters],
+        "params": [
+            f"{k}={show(model.params.get(k)) or '?'}" for k in resolve_equations(model).parameters
+        ],
         "initial": [f"{k}={show(v)}" for k, v in model.initial.items()],
         "examples": list(model.examples),
     }
@@ -99,9 +101,9 @@ def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> st
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def to_markdown(model: Model) -> str:
+def to_markdown(model: Declaration) -> str:
     """Return typeset equations and a parameter table, for notebooks."""
     title = f"**{escape_markdown(model.name)}** {escape_markdown(model.description)}".rstrip()
     table = markdown_table(PARAMETER_HEADINGS, parameter_rows(model))
-    parts = [title, f"$$\n{model.to_latex()}\n$$", table, escape_markdown(model.citation)]
+    parts = [title, f"$$\n{equations_to_latex(model)}\n$$", table, escape_markdown(model.citation)]
     return "\n\n".join(filter(None, parts))

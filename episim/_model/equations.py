@@ -7,9 +7,10 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from episim._errors import EpisimError
+from episim._model.declaration import Declaration
 from episim._model.fields import Formula
 from episim._model.marks import NO_MARK, UNIFORMS, Law, Measure
 from episim._model.parts import Impulse, Jumps
@@ -31,9 +32,6 @@ from episim._symbolic.expression import (
     where,
 )
 from episim._symbolic.parser import CONSTANTS, parse
-
-if TYPE_CHECKING:
-    from episim._model.model import Model
 
 Vector = tuple[Expr, ...]  # one entry for each state
 
@@ -235,7 +233,7 @@ class Equations:
             yield tuple(self._integrate(effect * basis[-1], small) for effect in source.effect)
 
 
-def _definitions(model: Model) -> dict[str, Expr]:
+def _definitions(model: Declaration) -> dict[str, Expr]:
     """Expand the names that stand for formulas."""
     switched = model.regimes.values if model.regimes else {}
     definitions = {k: parse(v) for k, v in model.params.items() if not isinstance(v, float)}
@@ -250,7 +248,7 @@ def _definitions(model: Model) -> dict[str, Expr]:
     return in_order(definitions, "names")
 
 
-def resolve_equations(model: Model) -> Equations:
+def resolve_equations(model: Declaration) -> Equations:
     """Parse a model's formulas, and expand the names that it defines."""
     states, definitions = tuple(model.drift), _definitions(model)
     met: dict[str, None] = {}  # names in the order of their first use

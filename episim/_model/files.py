@@ -1,7 +1,5 @@
 """Models as plain data, and as TOML files."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 import os
@@ -9,21 +7,19 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from episim._errors import EpisimError
+from episim._model.declaration import Declaration
 from episim._model.marks import AbstractLaw
 from episim._text import decode
-
-if TYPE_CHECKING:
-    from episim._model.model import Model
 
 # Version 2 adds t_start, impulses and covariates. A model without them is written as version 1.
 FORMAT_VERSION = 2
 MAX_FILE_BYTES = 16 * 2**20
 
 
-def describe(model: Model) -> dict[str, Any]:
+def describe(model: Declaration) -> dict[str, Any]:
     """Return the model as numbers, text, lists and dictionaries, leaving out defaults."""
     description = _plain(model)
     for example in description.get("examples", {}).values():
@@ -51,7 +47,7 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and math.isinf(value) else value  # JSON has none
 
 
-def to_toml(model: Model) -> str:
+def to_toml(model: Declaration) -> str:
     """Return the text of a model file."""
     import tomli_w
 

@@ -1,13 +1,12 @@
 """The language of criteria: Lévy integrals, and averages over a period and over regimes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from episim._model.declaration import Declaration
 from episim._model.equations import Equations, in_order
 from episim._model.fields import Formula
 from episim._symbolic.evaluate import evaluate_all
@@ -32,9 +31,6 @@ from episim._symbolic.expression import (
 )
 from episim._symbolic.parser import UNDEFINED, parse
 
-if TYPE_CHECKING:
-    from episim._model.model import Model
-
 _UNDEFINED = symbol("$undefined")
 
 
@@ -45,8 +41,8 @@ class Formulas:
     `stationary_mean(...)`, becomes a name listed in `requests` for the caller to supply.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.equations = model._equations
+    def __init__(self, model: Declaration, equations: Equations) -> None:
+        self.equations = equations
         self.requests: dict[str, Expr] = {}
         bodies = {name: parse(body, criterion=True) for name, body in model.criteria.items()}
         self._names = in_order(

@@ -1,24 +1,55 @@
 """Equations as LaTeX."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
-from typing import TYPE_CHECKING
-
-from sympy.printing.latex import greek_letters_set, tex_greek_dictionary
 
 from episim._model.covariate import Covariate
+from episim._model.declaration import Declaration
+from episim._model.equations import resolve_equations
 from episim._model.fields import Formula
 from episim._model.parts import Impulse, Jumps
 from episim._symbolic.calculus import terms
 from episim._symbolic.expression import ZERO, Expr, fold
 from episim._symbolic.parser import parse
 
-if TYPE_CHECKING:
-    from episim._model.model import Model
+_GREEK_LETTERS = [
+    "alpha",
+    "beta",
+    "gamma",
+    "delta",
+    "epsilon",
+    "zeta",
+    "eta",
+    "theta",
+    "iota",
+    "kappa",
+    "lambda",
+    "mu",
+    "nu",
+    "xi",
+    "omicron",
+    "pi",
+    "rho",
+    "sigma",
+    "tau",
+    "upsilon",
+    "phi",
+    "chi",
+    "psi",
+    "omega",
+]
+_VARIANTS = ("epsilon", "kappa", "phi", "pi", "rho", "sigma", "theta")
+# LaTeX has no command for a Greek letter that looks like a Latin one.
+_LATIN_LOOKING = {"Alpha": "A", "Beta": "B", "Epsilon": "E", "Zeta": "Z", "Eta": "H", "Iota": "I"}
+_LATIN_LOOKING |= {"Kappa": "K", "Mu": "M", "Nu": "N", "Rho": "P", "Tau": "T", "Chi": "X"}
+_GREEK = {
+    **{name: rf"\{name}" for small in _GREEK_LETTERS for name in (small, small.capitalize())},
+    **{f"var{name}": rf"\var{name}" for name in _VARIANTS},
+    **{name: rf"\mathrm{{{letter}}}" for name, letter in _LATIN_LOOKING.items()},
+    **{"omicron": "o", "Omicron": r"\mathrm{O}", "khi": r"\chi", "Khi": r"\mathrm{X}"},
+    **{"lamda": r"\lambda", "Lamda": r"\Lambda"},
+}
 
-# SymPy's printer would reorder terms and factors; papers' authors expect their own order.
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _SIGNS = {
     "+": "+",
@@ -49,10 +80,9 @@ def _greek(word: str) -> str | None:
         found = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word, ""))
         if not found:
             return None
-        word = found[2].replace("LAMDA", "LAMBDA").lower()
+        word = found[2].lower()
         word = word.capitalize() if found[1] == "CAPITAL" else word
-    is_letter = word[0].lower() + word[1:] in greek_letters_set
-    return tex_greek_dictionary.get(word, "\\" + word if is_letter else None)
+    return _GREEK.get(word)
 
 
 def name_to_latex(name: str) -> str:
@@ -154,9 +184,7 @@ def _printed_length(text: str) -> int:
     return len(re.sub(r"\\(left|right|mathrm|frac|,)|[{}_^ ]|(?<=\\)[a-zA-Z]+", "", text))
 
 
-def _state_rows(model: Model, state: str) -> list[str]:
-    # An upright d tells differentials from a parameter of that name.
-    d = r"\mathrm{d}" if "d" in (*model.parameters, *model.derived, *model.states) else "d"
+def _state_rows(model: Declaration, state: str, d: str) -> list[str]:
     parts = [_term(model.drift[state], f"{d}t")]
     for name, column in model.diffusion.items():
         parts.append(_term(column.get(state, 0.0), d + _noise_to_latex(name)))
@@ -172,9 +200,12 @@ def _state_rows(model: Model, state: str) -> list[str]:
     return rows
 
 
-def equations_to_latex(model: Model) -> str:
+def equations_to_latex(model: Declaration) -> str:
     """Return an `aligned` block with the equations, then the names and laws that they use."""
-    rows = [row for state in model.states for row in _state_rows(model, state)]
+    # An upright d tells differentials from a parameter of that name.
+    names = (*resolve_equations(model).parameters, *model.derived, *model.states)
+    d = r"\mathrm{d}" if "d" in names else "d"
+    rows = [row for state in model.states for row in _state_rows(model, state, d)]
     rows += [row for impulse in model.impulses.values() for row in _impulse_rows(impulse)]
     defined = {k: v for k, v in model.params.items() if not isinstance(v, float)}
     rows += [f"{name_to_latex(k)} &= {_latex(v)}" for k, v in {**model.derived, **defined}.items()]

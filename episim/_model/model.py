@@ -4,51 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property, partial
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from episim._errors import EpisimError, unknown
-from episim._model import checks, fields, files, transforms
+from episim._errors import EpisimError, check_known
+from episim._model import checks, display, fields, files, latex, transforms
+from episim._model.declaration import FIELD_CHECKS, Declaration
 from episim._model.equations import Equations, resolve_equations
-from episim._model.fields import Formula, FrozenDict
+from episim._model.fields import Formula
 from episim._model.marks import AbstractLaw
-from episim._model.parts import Example, Impulse, Jumps, Regimes, Theorem
-
-
-def _table(check: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
-    return partial(fields.table, check=check)
-
-
-def _optional(check: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
-    return lambda value, place: None if value is None else check(value, place)
-
-
-_CHECKS: dict[str, Callable[[Any, str], Any]] = {
-    **dict.fromkeys(["name", "description", "citation"], fields.text),
-    **dict.fromkeys(["drift", "params", "initial", "derived"], _table(fields.formula)),
-    **dict.fromkeys(["infected", "auxiliary", "errata"], fields.texts),
-    **dict.fromkeys(["bounds", "ranges"], _table(fields.interval)),
-    "diffusion": _table(_table(fields.formula)),
-    "jumps": _table(partial(fields.build, Jumps)),
-    "impulses": _table(partial(fields.build, Impulse)),
-    "regimes": _optional(partial(fields.build, Regimes)),
-    "new_infections": _table(fields.formula),
-    "period": _optional(fields.formula),
-    "t_start": fields.real,
-    "t_end": _optional(fields.real),
-    "time_unit": _optional(fields.time_unit),
-    "requires": _table(fields.condition),
-    "criteria": _table(partial(fields.formula, criterion=True)),
-    "theorems": _table(partial(fields.build, Theorem)),
-    "examples": _table(partial(fields.build, Example)),
-    "descriptions": _table(fields.text),
-}
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model(Declaration):
     """An Itô equation dx = f(x, t) dt + Σₖ gₖ(x, t) dWₖ + Σⱼ ∫ cⱼ(x, z) Ñⱼ(dt, dz).
 
     Equations are text, parsed against a fixed grammar and never executed. Every name that is
@@ -122,48 +92,10 @@ class Model:
     (('I',), ('beta', 'gamma', 'sigma'))
     """
 
-    name: str
-    drift: Mapping[str, Formula]
-    _: KW_ONLY
-    description: str = ""
-    citation: str = ""
-    infected: Sequence[str] = ()
-    auxiliary: Sequence[str] = ()
-    period: Formula | None = None
-    time_unit: str | None = None
-    t_start: float = 0.0
-    t_end: float | None = None
-    errata: Sequence[str] = ()
-    diffusion: Mapping[str, Mapping[str, Formula]] = field(default_factory=dict)
-    jumps: Mapping[str, Jumps] = field(default_factory=dict)
-    impulses: Mapping[str, Impulse] = field(default_factory=dict)
-    regimes: Regimes | None = None
-    derived: Mapping[str, Formula] = field(default_factory=dict)
-    bounds: Mapping[str, tuple[Formula | None, Formula | None]] = field(default_factory=dict)
-    new_infections: Mapping[str, Formula] = field(default_factory=dict)
-    params: Mapping[str, Formula] = field(default_factory=dict)
-    initial: Mapping[str, Formula] = field(default_factory=dict)
-    ranges: Mapping[str, tuple[Formula | None, Formula | None]] = field(default_factory=dict)
-    requires: Mapping[str, str] = field(default_factory=dict)
-    descriptions: Mapping[str, str] = field(default_factory=dict)
-    criteria: Mapping[str, Formula] = field(default_factory=dict)
-    theorems: Mapping[str, Theorem] = field(default_factory=dict)
-    examples: Mapping[str, Example] = field(default_factory=dict)
-
     def __post_init__(self) -> None:
-        fields.settle(self, **{k: check(getattr(self, k), k) for k, check in _CHECKS.items()})
-        # Completed now, so that a later change of the defaults leaves an example as it was.
-        completed = {
-            name: dataclasses.replace(
-                example,
-                params={**self.params, **example.params},
-                initial={**self.initial, **example.initial},
-                t_end=self.t_end if example.t_end is None else example.t_end,
-            )
-            for name, example in self.examples.items()
-        }
-        fields.settle(self, examples=FrozenDict(completed))
-        checks.check_model(self)
+        super().__post_init__()
+        checks.check_declaration(self)
+        checks.check_equations(self, self._equations)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_description, (files.describe(self),)
@@ -171,11 +103,6 @@ class Model:
     @cached_property
     def _equations(self) -> Equations:
         return resolve_equations(self)
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        """The names of the states, in the order of `drift`."""
-        return tuple(self.drift)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -194,9 +121,8 @@ class Model:
         >>> es.get_model("sis_gray").replace(params={"beta": 0.01}).params["beta"]
         0.01
         """
-        for key in changes.keys() - _CHECKS.keys():
-            raise unknown("field", key, _CHECKS, "of a model")
-        return transforms.replace(self, {k: _CHECKS[k](v, k) for k, v in changes.items()})
+        check_known("field", changes, FIELD_CHECKS, "of a model")
+        return transforms.replace(self, {k: FIELD_CHECKS[k](v, k) for k, v in changes.items()})
 
     def without_jumps(self) -> Model:
         """Return the model with ν = 0, named ``<name>_without_jumps``.
@@ -290,7 +216,9 @@ class Model:
             rate, mark = old.rate if rate is None else rate, mark or old.mark
         jumps = {label: dataclasses.replace(old, rate=rate, mark=mark, measure=measure)}
         name = name or f"{self.name}_with_jump_law"
-        return transforms.change_jump_laws(self, name, jumps, _CHECKS["params"](params, "params"))
+        return transforms.change_jump_laws(
+            self, name, jumps, FIELD_CHECKS["params"](params, "params")
+        )
 
     def with_delay(
         self, state: str, *, rate: Formula, stages: int = 1, name: str | None = None
@@ -344,19 +272,13 @@ class Model:
         dx &= -\gamma x\,dt
         \end{aligned}
         """
-        from episim._model.latex import equations_to_latex
-
-        return equations_to_latex(self)
+        return latex.equations_to_latex(self)
 
     def __repr__(self) -> str:
-        from episim._model.display import to_plain_text
-
-        return to_plain_text(self)
+        return display.to_plain_text(self)
 
     def _repr_markdown_(self) -> str:
-        from episim._model.display import to_markdown
-
-        return to_markdown(self)
+        return display.to_markdown(self)
 
 
 def from_description(description: Mapping[str, Any]) -> Model:

@@ -1,28 +1,27 @@
 """New models from old ones."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 from episim._errors import EpisimError, unknown
 from episim._model import fields
 from episim._model.checks import MAX_STATES
+from episim._model.declaration import Declaration
+from episim._model.equations import resolve_equations
 from episim._model.fields import Formula
 from episim._model.parts import Example, Jumps
 from episim._symbolic.calculus import terms
 from episim._symbolic.expression import Expr, substitute, symbol, to_text, total
 from episim._symbolic.parser import parse
 
-if TYPE_CHECKING:
-    from episim._model.model import Model
+Declared = TypeVar("Declared", bound=Declaration)
 
 CONTACT = "contact"
 _MERGED = ("params", "initial", "derived", "descriptions")
 
 
-def _settings_only(model: Model, params: Mapping[str, Formula]) -> dict[str, Example]:
+def _settings_only(model: Declaration, params: Mapping[str, Formula]) -> dict[str, Example]:
     """Keep the examples' values, but not what their source said about other equations."""
     return {
         name: Example(params={**e.params, **params}, initial=e.initial, t_end=e.t_end)
@@ -30,7 +29,7 @@ def _settings_only(model: Model, params: Mapping[str, Formula]) -> dict[str, Exa
     }
 
 
-def replace(model: Model, changes: dict[str, Any]) -> Model:
+def replace(model: Declared, changes: dict[str, Any]) -> Declared:
     """Apply checked `changes` to the fields of `model`."""
     merged: dict[str, Any] = {
         k: {**getattr(model, k), **changes[k]} for k in _MERGED if k in changes
@@ -69,12 +68,12 @@ def _uses(body: Formula, names: set[str]) -> bool:
 
 
 def change_jump_laws(
-    model: Model, name: str, jumps: Mapping[str, Jumps], params: Mapping[str, Formula]
-) -> Model:
+    model: Declared, name: str, jumps: Mapping[str, Jumps], params: Mapping[str, Formula]
+) -> Declared:
     """Swap or remove Lévy measures, keeping the criteria that integrate over them."""
     # A criterion that names a parameter of the old measure has that measure built in.
     stale: set[str] = set()
-    for source in model._equations.jumps:
+    for source in resolve_equations(model).jumps:
         stale |= (source.rate + source.law.draw + source.law.clock).names
     definitions = {**model.derived, **model.criteria}
     while more := {k for k, body in definitions.items() if k not in stale and _uses(body, stale)}:
@@ -102,7 +101,7 @@ def change_jump_laws(
     )
 
 
-def check_contact(model: Model, contact: str) -> None:
+def check_contact(model: Declaration, contact: str) -> None:
     """Refuse an incidence that the model cannot take, or that would count its rate twice."""
     if CONTACT not in model.derived:
         raise EpisimError(
@@ -119,7 +118,7 @@ def check_contact(model: Model, contact: str) -> None:
                 )
 
 
-def delay(model: Model, state: str, rate: Formula, stages: int) -> dict[str, Any]:
+def delay(model: Declaration, state: str, rate: Formula, stages: int) -> dict[str, Any]:
     """Return the changes that put an Erlang chain between `state` and the incidence."""
     if state not in model.states:
         raise unknown("state", state, model.states)

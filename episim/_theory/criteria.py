@@ -30,7 +30,11 @@ class Assessment:
     """One model's criteria and theorems for each parameter set."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.model, self._formulas = case, case.model, Formulas(case.model)
+        self.case, self.model, self._formulas = (
+            case,
+            case.model,
+            Formulas(case.model, case.equations),
+        )
         self._scope = constant_scope(case.equations, case.values)
         # Theorems speak of coefficients that are constant, or repeat with the model's period.
         self._in_scope = is_periodic(case.equations, case.values)

@@ -1,0 +1,93 @@
+"""What a user declares about a model, as plain checked data."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import Any
+
+from episim._model import fields
+from episim._model.fields import Formula, FrozenDict
+from episim._model.parts import Example, Impulse, Jumps, Regimes, Theorem
+
+
+def _table(check: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
+    return partial(fields.table, check=check)
+
+
+def _optional(check: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
+    return lambda value, place: None if value is None else check(value, place)
+
+
+FIELD_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    **dict.fromkeys(["name", "description", "citation"], fields.text),
+    **dict.fromkeys(["drift", "params", "initial", "derived"], _table(fields.formula)),
+    **dict.fromkeys(["infected", "auxiliary", "errata"], fields.texts),
+    **dict.fromkeys(["bounds", "ranges"], _table(fields.interval)),
+    "diffusion": _table(_table(fields.formula)),
+    "jumps": _table(partial(fields.build, Jumps)),
+    "impulses": _table(partial(fields.build, Impulse)),
+    "regimes": _optional(partial(fields.build, Regimes)),
+    "new_infections": _table(fields.formula),
+    "period": _optional(fields.formula),
+    "t_start": fields.real,
+    "t_end": _optional(fields.real),
+    "time_unit": _optional(fields.time_unit),
+    "requires": _table(fields.condition),
+    "criteria": _table(partial(fields.formula, criterion=True)),
+    "theorems": _table(partial(fields.build, Theorem)),
+    "examples": _table(partial(fields.build, Example)),
+    "descriptions": _table(fields.text),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Declaration:
+    """The fields of a `Model`, each checked by itself. `Model` documents them."""
+
+    name: str
+    drift: Mapping[str, Formula]
+    _: KW_ONLY
+    description: str = ""
+    citation: str = ""
+    infected: Sequence[str] = ()
+    auxiliary: Sequence[str] = ()
+    period: Formula | None = None
+    time_unit: str | None = None
+    t_start: float = 0.0
+    t_end: float | None = None
+    errata: Sequence[str] = ()
+    diffusion: Mapping[str, Mapping[str, Formula]] = field(default_factory=dict)
+    jumps: Mapping[str, Jumps] = field(default_factory=dict)
+    impulses: Mapping[str, Impulse] = field(default_factory=dict)
+    regimes: Regimes | None = None
+    derived: Mapping[str, Formula] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[Formula | None, Formula | None]] = field(default_factory=dict)
+    new_infections: Mapping[str, Formula] = field(default_factory=dict)
+    params: Mapping[str, Formula] = field(default_factory=dict)
+    initial: Mapping[str, Formula] = field(default_factory=dict)
+    ranges: Mapping[str, tuple[Formula | None, Formula | None]] = field(default_factory=dict)
+    requires: Mapping[str, str] = field(default_factory=dict)
+    descriptions: Mapping[str, str] = field(default_factory=dict)
+    criteria: Mapping[str, Formula] = field(default_factory=dict)
+    theorems: Mapping[str, Theorem] = field(default_factory=dict)
+    examples: Mapping[str, Example] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        fields.settle(self, **{k: check(getattr(self, k), k) for k, check in FIELD_CHECKS.items()})
+        # Completed now, so that a later change of the defaults leaves an example as it was.
+        completed = {
+            name: dataclasses.replace(
+                example,
+                params={**self.params, **example.params},
+                initial={**self.initial, **example.initial},
+                t_end=self.t_end if example.t_end is None else example.t_end,
+            )
+            for name, example in self.examples.items()
+        }
+        fields.settle(self, examples=FrozenDict(completed))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in the order of `drift`."""
+        return tuple(self.drift)
