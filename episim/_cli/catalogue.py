@@ -52,7 +52,8 @@ def show(source: str, form: str | None) -> None:
             for name, t in model.theorems.items()
         ],
         "Examples": [
-            f"{name}{e.source and f' ({e.source})'}: {changes(e)}."
+            (f"{name} ({e.source})" if e.source else name)
+            + f": {changes(e)}."
             + (f" Claims {e.claimed}." if e.claimed else "")
             + (f" Assumed: {' '.join(e.assumed)}" if e.assumed else "")
             for name, e in model.examples.items()
@@ -75,11 +76,13 @@ def _echo_reproduction(name: str, found: Any) -> None:
         f"{name} {found.example}: "
         + (f"claimed {found.claimed}, {holds}" if found.claimed else "no claim")
     )
+    flaw = " (false as published)" if said["flawed"] else ""
+    outbreak = " after an outbreak" if said["outbreak"] else ""
+    conflict = "; CONFLICT" if said["conflict"] else ""
     echo(
-        f"  published {said['published']}{' (false as published)' * said['flawed']}; "
-        f"exact {said['exact']}{' after an outbreak' * said['outbreak']} "
+        f"  published {said['published']}{flaw}; exact {said['exact']}{outbreak} "
         f"(exponent {with_error(said['exponent'], said['stderr'])}); "
-        f"simulated {said['simulated']} (t = {found.t_end:g}){'; CONFLICT' * said['conflict']}"
+        f"simulated {said['simulated']} (t = {found.t_end:g}){conflict}"
     )
     if said["simulated"] == "persistence":
         echo("  means: " + ", ".join(f"{k} = {with_error(*v)}" for k, v in found.means.items()))

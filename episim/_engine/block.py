@@ -14,7 +14,8 @@ from episim._model.model import from_description
 from episim._model.timing import timetable
 from episim._symbolic.evaluate import evaluate_all
 from episim._symbolic.expression import REGIME
-from episim._symbolic.pieces import INSIDE, MARGIN, SLACK
+from episim._symbolic.piece_finder import MARGIN
+from episim._symbolic.pieces import INSIDE, SLACK
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

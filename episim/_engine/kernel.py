@@ -61,7 +61,7 @@ def _run_vector(program: Program, args: Arguments, first: Value) -> None:
     noise = BrownianBatch(paths.brownian, dt)
     with when(args.first_step.equals(0)):
         for clock in paths.clocks:
-            clock.wind(clock.left.get().equals(0))
+            clock.restart(clock.left.get().equals(0))
 
     def now() -> Value:
         return (step.get().convert("sitofp", REAL) * args.dt + args.start).spread()
@@ -80,7 +80,7 @@ def _run_vector(program: Program, args: Arguments, first: Value) -> None:
                 noise.discard()
                 paths.rescale()
                 for clock in paths.clocks:
-                    clock.stock()
+                    clock.draw_spares()
         if program.saves_between_steps:
             # A side step from the last grid point, undone so that the path is not disturbed.
             fraction = Memory(args.fractions, REAL).item(save)

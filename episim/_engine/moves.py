@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from episim._engine.elementary import is_finite
 from episim._engine.paths import Paths, State
-from episim._engine.program import Wall
+from episim._engine.program import ReflectingBound
 from episim._engine.schemes import STEP, brownian
 from episim._engine.vector import Value, Variable, every, fma, minimum, select, some, when
-from episim._model.marks import UNIFORMS
+from episim._model.measures import UNIFORMS
 from episim._symbolic.expression import REGIME, ZERO
 
 
@@ -67,9 +67,9 @@ def split_step(paths: Paths, stretch: Stretch) -> Attempt:
         return _moved(state, h * (2 / 9), mean)
 
     halfway = half_drift(paths.state)
-    shaken = paths.compute(paths.program.moved, halfway, **stretch.scope)
-    shaken, reflected = _reflect(paths, halfway, shaken, stretch)
-    end = half_drift(shaken)
+    after_noise = paths.compute(paths.program.moved, halfway, **stretch.scope)
+    after_noise, reflected = _reflect(paths, halfway, after_noise, stretch)
+    end = half_drift(after_noise)
     inner = every(paths.inside(stage) for stage in [halfway, *stages[1:]])
     sound = Variable(inner & paths.inside(end, finite=True))
     singular = paths.flag(paths.program.is_singular)
@@ -86,23 +86,23 @@ def split_step(paths: Paths, stretch: Stretch) -> Attempt:
     return Attempt(end, sound.get(), reflected, some(changes) if changes else None)
 
 
-def _is_noisy(paths: Paths, wall: Wall, state: State, stretch: Stretch) -> list[Value]:
-    """Mask, for each Brownian motion, the lanes in which it does not vanish on a wall."""
-    return [abs(g) > 0 for g in paths.compute(wall.noises, state, **stretch.forcing)]
+def _is_noisy(paths: Paths, edge: ReflectingBound, state: State, stretch: Stretch) -> list[Value]:
+    """Mask, for each Brownian motion, the lanes in which it does not vanish on the bound."""
+    return [abs(g) > 0 for g in paths.compute(edge.noises, state, **stretch.forcing)]
 
 
 def _reflect(
     paths: Paths, before: State, after: State, stretch: Stretch
 ) -> tuple[State, Value | None]:
-    """Mirror what noise has carried through a wall, and mask the lanes where it did."""
+    """Mirror what noise has carried through a bound, and mask the lanes where it did."""
     state, masks = [Variable(x) for x in after], []
-    for wall in paths.program.walls:
-        bound, x = paths.bounds()[wall.is_upper][wall.state], state[wall.state].get()
-        is_past = Variable(x > bound if wall.is_upper else x < bound)
+    for edge in paths.program.reflecting:
+        bound, x = paths.bounds()[edge.is_upper][edge.state], state[edge.state].get()
+        is_past = Variable(x > bound if edge.is_upper else x < bound)
         with when(is_past.get(), likely=False):
-            is_past.set(is_past.get() & some(_is_noisy(paths, wall, before, stretch)))
-            direction = paths.compute(wall.direction, before, **stretch.forcing)
-            for y, d, written in zip(state, direction, wall.direction, strict=True):
+            is_past.set(is_past.get() & some(_is_noisy(paths, edge, before, stretch)))
+            direction = paths.compute(edge.direction, before, **stretch.forcing)
+            for y, d, written in zip(state, direction, edge.direction, strict=True):
                 if written is not ZERO:
                     y.set(fma((bound - x) * 2, d, y.get()), is_past.get())
         masks.append(is_past.get())
@@ -151,14 +151,14 @@ def boundary_step(paths: Paths, stretch: Stretch) -> tuple[State, Value]:
         change = [g * w for g in paths.compute(column, state, **stretch.forcing)]
         # Noise is shortened alike in both directions, so that its mean stays zero.
         gaps = [[x - low, high - x] for x, low, high in zip(state, *paths.bounds(), strict=True)]
-        for wall in (wall for wall in program.walls if wall.noises[k] is not ZERO):
-            reflects = _is_noisy(paths, wall, state, stretch)[k]
-            gap = gaps[wall.state][wall.is_upper]
-            gaps[wall.state][wall.is_upper] = select(reflects, math.inf, gap)
+        for edge in (edge for edge in program.reflecting if edge.noises[k] is not ZERO):
+            reflects = _is_noisy(paths, edge, state, stretch)[k]
+            gap = gaps[edge.state][edge.is_upper]
+            gaps[edge.state][edge.is_upper] = select(reflects, math.inf, gap)
         room = [minimum(*sides) for sides in gaps]
-        shaken, is_shortened = _shorten(paths, state, change, room, program.upstream)
-        shaken, reflected = _reflect(paths, state, shaken, stretch)
-        state, cut = paths.clamp(shaken), cut | is_shortened
+        after_noise, is_shortened = _shorten(paths, state, change, room, program.upstream)
+        after_noise, reflected = _reflect(paths, state, after_noise, stretch)
+        state, cut = paths.clamp(after_noise), cut | is_shortened
         cut = cut if reflected is None else cut | reflected
     return state, cut | some(resting)
 
@@ -184,12 +184,12 @@ def fail(paths: Paths, lanes: Value) -> None:
 
 
 def fire(paths: Paths, index: int, lanes: Value, time: Value) -> None:
-    """Let one of the program's events happen in some lanes, and wind up its clock again."""
+    """Let one of the program's events happen in some lanes, and restart its clock."""
     event, stream = paths.program.events[index], paths.mark_streams[index]
     roots = event.effect if event.regime is None else (event.regime,)
     draws = {u: stream.uniform(lanes) for u in UNIFORMS if any(u in root.names for root in roots)}
     values = paths.compute(roots, paths.state, **draws, **paths.forcing(time))
-    paths.clocks[index].wind(lanes)
+    paths.clocks[index].restart(lanes)
     if event.regime is not None:
         paths.registers[REGIME].set(values[0], lanes)
         paths.refresh()

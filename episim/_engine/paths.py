@@ -190,4 +190,4 @@ class Paths:
                 self.number(0),
             )
             saved.append(fma(scale, -math.log(2), log(infected)))
-        return [*saved, self.registers[REGIME].get()] if self.program.switches else saved
+        return [*saved, self.registers[REGIME].get()] if self.program.has_regimes else saved

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from episim._engine.schemes import STEP, Scheme
 from episim._model.equations import Equations, Vector
-from episim._model.marks import UNIFORMS, pick
+from episim._model.measures import UNIFORMS, pick
 from episim._symbolic.calculus import collect, derivative
 from episim._symbolic.expression import (
     COMPARISONS,
@@ -35,7 +35,8 @@ from episim._symbolic.expression import (
     total,
     where,
 )
-from episim._symbolic.pieces import INSIDE, hold_switches
+from episim._symbolic.pieces import INSIDE
+from episim._symbolic.switches import hold_switches
 
 LANES = 8  # paths that advance together
 
@@ -61,7 +62,7 @@ class Event(NamedTuple):
     regime: Expr | None = None
 
 
-class Wall(NamedTuple):
+class ReflectingBound(NamedTuple):
     """A bound on which the noise of a state may not vanish, so that paths are reflected there."""
 
     state: int
@@ -94,7 +95,7 @@ class Program:
         self.states = tuple(f"$x{i}" for i in range(len(equations.states)))
         self.infected = tuple(map(equations.states.index, equations.infected))
         self.regime_count = equations.regime_count
-        self.switches = bool(equations.generator)
+        self.has_regimes = bool(equations.generator)
         self.equations = equations
         self._inputs: dict[Expr, Expr] = {}
         self._forcing: dict[Expr, Expr] = {}
@@ -125,7 +126,7 @@ class Program:
             for state in equations.states
         )
         self.state_switches = self._lift_all(self._state_switches(drift) if scheme.guarded else ())
-        self.walls = tuple(self._walls(columns)) if scheme.guarded else ()
+        self.reflecting = tuple(self._reflecting_bounds(columns)) if scheme.guarded else ()
         self.lower, self.upper = self._lift_all(equations.lower), self._lift_all(equations.upper)
         self.is_linear, self.is_singular = self._lift_all(map(symbol, [IS_LINEAR, IS_SINGULAR]))
         self.inputs, self.forcing = tuple(self._inputs), tuple(self._forcing)
@@ -157,7 +158,7 @@ class Program:
     @property
     def output_count(self) -> int:
         """Count the saved variables: states, then log of the infected and the regime, if any."""
-        return len(self.states) + bool(self.infected) + self.switches
+        return len(self.states) + int(bool(self.infected)) + int(self.has_regimes)
 
     def is_signed(self, state: int) -> bool:
         """Tell whether a state has no lower bound."""
@@ -182,7 +183,7 @@ class Program:
             effect = [substitute(entry, {MARK: law.draw}) for entry in source.effect]
             effect = [law.keep * entry for entry in self._in_stored_states(tuple(effect))]
             yield Event(4 * k + 6, self._lift(source.rate * law.clock), self._lift_all(effect))
-        if self.switches:
+        if self.has_regimes:
             rows = list(enumerate(self.equations.generator))
             exits = [
                 choose(symbol(REGIME), (ZERO if i == j else row[j] for i, row in rows))
@@ -198,7 +199,7 @@ class Program:
             if node.uses(self.states) and node.op in (*COMPARISONS, "floor"):
                 yield where(node, 1, 0) if node.op in COMPARISONS else node
 
-    def _walls(self, columns: list[Vector]) -> Iterable[Wall]:
+    def _reflecting_bounds(self, columns: list[Vector]) -> Iterable[ReflectingBound]:
         """Reflect along the covariance, which keeps totals, but move only the states downstream."""
         for is_upper, bounds in ((False, self.equations.lower), (True, self.equations.upper)):
             for i, (state, bound) in enumerate(zip(self.states, bounds, strict=True)):
@@ -213,7 +214,9 @@ class Program:
                     others = [substitute(column[j], {state: bound}) for column in columns]
                     direction[j] = total(map(Expr.__mul__, others, noises)) / variance
                 direction[i] = ONE
-                yield Wall(i, is_upper, self._lift_all(noises), self._lift_all(direction))
+                yield ReflectingBound(
+                    i, is_upper, self._lift_all(noises), self._lift_all(direction)
+                )
 
     def _lift_all(self, vector: Iterable[Expr]) -> Vector:
         return tuple(map(self._lift, vector))
@@ -262,5 +265,8 @@ class Program:
         trees = [(node.op, node.value, [position[arg] for arg in node.args]) for node in listed]
         method = self.scheme.name, self.saves_between_steps
         layout = self.registers, self.streams, self.infected, self.regime_count, len(self.inputs)
-        bounds = [sorted(sources) for sources in self.upstream], [wall[:2] for wall in self.walls]
+        bounds = (
+            [sorted(sources) for sources in self.upstream],
+            [edge[:2] for edge in self.reflecting],
+        )
         return hashlib.sha256(repr((method, layout, bounds, trees)).encode()).hexdigest()

@@ -80,7 +80,7 @@ def _advance_within_piece(
     paths: Paths, start: Value, length: Value, increments: list[Value], lanes: Value | None = None
 ) -> None:
     program = paths.program
-    if program.scheme.guarded or program.switches:
+    if program.scheme.guarded or program.has_regimes:
         _Subdivided(paths, start, length, increments).run()
         return
     forcing = paths.forcing(start)

@@ -99,15 +99,15 @@ class Clock:
     def __init__(self, left: Variable, spare: Variable, stream: Stream) -> None:
         self.left, self._spare, self._stream = left, spare, stream
 
-    def stock(self) -> None:
+    def draw_spares(self) -> None:
         """Give every lane a spare."""
         empty = self._spare.get().equals(0)
         self._spare.set(self._stream.exponential(empty), empty)
 
-    def wind(self, lanes: Value) -> None:
+    def restart(self, lanes: Value) -> None:
         """Add a waiting time in some lanes."""
         with when(lanes & self._spare.get().equals(0), likely=False):
-            self.stock()
+            self.draw_spares()
         self.left.set(self.left.get() + self._spare.get(), lanes)
         self._spare.set(0, lanes)
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from episim._errors import EpisimError, unknown
+from episim._errors import EpisimError, check_known, unknown
 from episim._model import fields
 from episim._model.declaration import Declaration
 from episim._model.equations import Equations
@@ -115,19 +115,16 @@ def _check_state_keys(model: Declaration) -> None:
     keyed |= {f"examples.{name}.initial": e.initial for name, e in model.examples.items()}
     keyed |= {f"theorems.{name}": (*t.lower, *t.upper) for name, t in model.theorems.items()}
     for place, names in keyed.items():
-        for name in names:
-            if name not in model.drift:
-                raise unknown("state", name, model.drift, f"in {place}")
-    for name in model.new_infections.keys() - set(model.infected):
-        raise unknown("infected state", name, model.infected, "in new_infections")
+        check_known("state", names, model.drift, f"in {place}")
+    check_known("infected state", model.new_infections, model.infected, "in new_infections")
     if len(set(model.infected)) < len(model.infected):
         raise EpisimError("A state is listed twice in `infected`. List each once.")
 
 
 def _check_dependence(model: Declaration, equations: Equations) -> None:
     def forbid(place: str, body: Expr, names: Iterable[str], mend: str) -> None:
-        for name in sorted(body.names.intersection(names)):
-            shown = "the mark z" if name == MARK else name
+        if used := body.names.intersection(names):
+            shown = "the mark z" if min(used) == MARK else min(used)
             raise EpisimError(f"{place[0].upper()}{place[1:]} cannot depend on {shown}. {mend}")
 
     states, fixed = equations.states, (TIME, REGIME, MARK)
@@ -164,7 +161,8 @@ def _check_dependence(model: Declaration, equations: Equations) -> None:
 
 
 def _check_parameter_keys(model: Declaration, equations: Equations) -> None:
-    for name in set(equations.inputs).intersection(RESERVED):
+    if reserved := set(equations.inputs).intersection(RESERVED):
+        name = min(reserved)
         hint = "Write t for time." if name == "time" else "Choose another."
         raise EpisimError(f"The name {name!r} is reserved. {hint}")
     # A parameter may wait for its value until a run, but not beside a near twin that is unused.
@@ -179,9 +177,7 @@ def _check_parameter_keys(model: Declaration, equations: Equations) -> None:
     keyed = {f"examples.{name}.params": e.params for name, e in model.examples.items()}
     switched = model.regimes.values if model.regimes else {}
     for place, names in (*keyed.items(), ("ranges", model.ranges.keys() - switched.keys())):
-        for name in names:
-            if name not in equations.parameters:
-                raise unknown("parameter", name, equations.parameters, f"in {place}")
+        check_known("parameter", names, equations.parameters, f"in {place}")
 
 
 def _check_criteria(model: Declaration, equations: Equations) -> None:
@@ -196,8 +192,7 @@ def _check_criteria(model: Declaration, equations: Equations) -> None:
     known = [*model.criteria, *equations.parameters, *model.states, *equations.definitions]
     for place, body in formulas:
         names = parse(body, place, criterion=True).names
-        for name in sorted(names.difference(known, CONSTANTS, [TIME, REGIME, UNDEFINED, "z"])):
-            raise unknown("name", name, known, f"in {place}")
+        own = names.difference(CONSTANTS, [TIME, REGIME, UNDEFINED, "z"])
+        check_known("name", sorted(own), known, f"in {place}")
     for label, example in model.examples.items():
-        for name in example.printed.keys() - model.criteria.keys():
-            raise unknown("criterion", name, model.criteria, f"in examples.{label}.printed")
+        check_known("criterion", example.printed, model.criteria, f"in examples.{label}.printed")

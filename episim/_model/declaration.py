@@ -74,7 +74,7 @@ class Declaration:
     examples: Mapping[str, Example] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        fields.settle(self, **{k: check(getattr(self, k), k) for k, check in FIELD_CHECKS.items()})
+        fields.store(self, **{k: check(getattr(self, k), k) for k, check in FIELD_CHECKS.items()})
         # Completed now, so that a later change of the defaults leaves an example as it was.
         completed = {
             name: dataclasses.replace(
@@ -85,7 +85,7 @@ class Declaration:
             )
             for name, example in self.examples.items()
         }
-        fields.settle(self, examples=FrozenDict(completed))
+        fields.store(self, examples=FrozenDict(completed))
 
     @property
     def states(self) -> tuple[str, ...]:

@@ -33,11 +33,12 @@ def equation_lines(model: Declaration) -> list[str]:
         )
 
     moves = [(model.drift, "dt"), *((column, f"d{k}") for k, column in model.diffusion.items())]
-    moves += [(j.effect, f"d{k}" + "~" * j.compensated) for k, j in model.jumps.items()]
+    moves += [(j.effect, f"d{k}~" if j.compensated else f"d{k}") for k, j in model.jumps.items()]
     lines = []
     for state in model.states:
         right = " ".join(term(vector[state], by) for vector, by in moves if state in vector)
-        lines.append(f"d{state} = {right[2:] if right[0] == '+' else '-' + right[2:]}")
+        sign = "-" if right.startswith("-") else ""
+        lines.append(f"d{state} = {sign}{right[2:]}")
     lines += [f"{name} = {show(body)}" for name, body in model.derived.items()]
     for name, jumps in model.jumps.items():
         law = f"measure {jumps.measure}" if jumps.measure else f"rate {show(jumps.rate)}"

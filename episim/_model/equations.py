@@ -12,7 +12,7 @@ from typing import NamedTuple
 from episim._errors import EpisimError
 from episim._model.declaration import Declaration
 from episim._model.fields import Formula
-from episim._model.marks import NO_MARK, UNIFORMS, Law, Measure
+from episim._model.measures import NO_MARK, UNIFORMS, Law, Measure
 from episim._model.parts import Impulse, Jumps
 from episim._symbolic.calculus import separate
 from episim._symbolic.expression import (

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn, TypeVar
 
-from episim._errors import EpisimError, unknown
+from episim._errors import EpisimError, check_known, unknown
 from episim._model.covariate import Covariate
 from episim._symbolic.parser import parse
 
@@ -39,7 +39,7 @@ class FrozenDict(dict[str, V]):
         return FrozenDict, (dict(self),)
 
 
-def settle(instance: object, **fields: Any) -> None:
+def store(instance: object, **fields: Any) -> None:
     """Store checked values on a frozen dataclass."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
@@ -111,8 +111,9 @@ def interval(value: Any, place: str) -> tuple[Formula, Formula]:
     def end(value: Any, missing: float) -> Formula:
         if isinstance(value, str) and value.strip() not in ("inf", "-inf"):
             return formula(value, place)
-        value = missing if value is None else float(value) if isinstance(value, str) else value
-        return real(value, place, infinite=True)
+        if value is None:
+            return missing
+        return real(float(value) if isinstance(value, str) else value, place, infinite=True)
 
     ends = sequence(value, place, lambda item, _: item)
     if len(ends) != 2:
@@ -137,7 +138,8 @@ def texts(value: Any, place: str) -> tuple[str, ...]:
 
 def table(value: Any, place: str, check: Callable[[Any, str], V]) -> FrozenDict[V]:
     """Check a mapping from names and each value in it."""
-    if not isinstance(value := {} if value is None else value, Mapping):
+    value = {} if value is None else value
+    if not isinstance(value, Mapping):
         raise EpisimError(f"Expected a table of names and values for {place}, but got {value!r}.")
     return FrozenDict({text(k, place): check(v, f"{place}.{k}") for k, v in value.items()})
 
@@ -149,8 +151,7 @@ def build(kind: type[V], value: Any, place: str) -> V:
     if not isinstance(value, Mapping):
         raise EpisimError(f"Expected es.{kind.__name__}(...) for {place}, but got {value!r}.")
     fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    for key in value.keys() - fields.keys():
-        raise unknown("key", key, fields, f"in {place}")
+    check_known("key", value, fields, f"in {place}")
     for name, field in fields.items():
         if field.default is field.default_factory is dataclasses.MISSING and name not in value:
             raise EpisimError(f"The key {name!r} is missing from {place}. Add it.")

@@ -12,32 +12,11 @@ from episim._symbolic.calculus import terms
 from episim._symbolic.expression import ZERO, Expr, fold
 from episim._symbolic.parser import parse
 
-_GREEK_LETTERS = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "iota",
-    "kappa",
-    "lambda",
-    "mu",
-    "nu",
-    "xi",
-    "omicron",
-    "pi",
-    "rho",
-    "sigma",
-    "tau",
-    "upsilon",
-    "phi",
-    "chi",
-    "psi",
+_GREEK_LETTERS = (
+    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa"),
+    *("lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "upsilon", "phi", "chi", "psi"),
     "omega",
-]
+)
 _VARIANTS = ("epsilon", "kappa", "phi", "pi", "rho", "sigma", "theta")
 # LaTeX has no command for a Greek letter that looks like a Latin one.
 _LATIN_LOOKING = {"Alpha": "A", "Beta": "B", "Epsilon": "E", "Zeta": "Z", "Eta": "H", "Iota": "I"}
@@ -107,11 +86,14 @@ def _wrap(part: tuple[str, int], least: int) -> str:
 
 
 def _visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
+    """Return a node's LaTeX, and how tightly it binds."""
     if node.op == "name":
         return name_to_latex(node.value), _ATOM
     if node.op == "number":
         text = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", repr(node.value).removesuffix(".0"))
-        return text, _SUM if node.value < 0 else _PRODUCT if " " in text else _ATOM
+        if node.value < 0:
+            return text, _SUM
+        return text, _PRODUCT if " " in text else _ATOM
     if node.op in _SIGNS:
         right = _wrap(args[1], _PRODUCT if node.op in "+-" else _SUM)
         return f"{args[0][0]} {_SIGNS[node.op]} {right}", _SUM
@@ -120,7 +102,9 @@ def _visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if node.op == "*":
         is_signed = node.args[0].op in ("neg", "number", "*") and args[0][0].startswith("-")
         left, right = _wrap(args[0], _SUM if is_signed else _PRODUCT), _wrap(args[1], _PRODUCT)
-        gap = r" \cdot " if right[0].isdigit() else r"\," if "mathrm" in left + right else " "
+        gap = r"\," if "mathrm" in left + right else " "
+        if right[0].isdigit():
+            gap = r" \cdot "
         return left + gap + right, _SUM if is_signed else _PRODUCT
     if node.op == "/":
         return rf"\frac{{{args[0][0]}}}{{{args[1][0]}}}", _POWER
@@ -151,7 +135,8 @@ def _term(source: Formula, differential: str, *, integral: bool = False) -> str:
     text, level = _typeset(source)
     text = _wrap((text, level), _PRODUCT) if len(terms(body)) > 1 else text
     sign, text = ("-", text[1:]) if text.startswith("-") else ("+", text)
-    return rf" {sign} " + r"\int " * integral + rf"{text}\,{differential}"
+    text = rf"\int {text}" if integral else text
+    return rf" {sign} {text}\,{differential}"
 
 
 def _measure(name: str, jumps: Jumps, d: str) -> str:
@@ -192,7 +177,8 @@ def _state_rows(model: Declaration, state: str, d: str) -> list[str]:
         marked = bool(jumps.mark or jumps.measure)
         parts.append(_term(jumps.effect.get(state, 0.0), _measure(name, jumps, d), integral=marked))
     first, *others = [part for part in parts if part] or [" + 0"]
-    rows = [f"{d}{name_to_latex(state)} &= {'-' * first.startswith(' - ')}{first[3:]}"]
+    sign = "-" if first.startswith(" - ") else ""
+    rows = [f"{d}{name_to_latex(state)} &= {sign}{first[3:]}"]
     for part in others:
         if _printed_length(rows[-1] + part) > _LINE_LENGTH:
             rows.append(r"&\quad")

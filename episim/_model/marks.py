@@ -10,24 +10,17 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-from numpy.polynomial.legendre import leggauss
+from typing import Any
 
 from episim._errors import EpisimError, unknown
 from episim._model import fields
 from episim._model.fields import Formula
+from episim._model.measures import UNIFORMS, Law, Measure, Part, V, pick
 from episim._symbolic.expression import (
-    MARK,
     ONE,
-    ZERO,
     Expr,
     call,
-    integral,
     largest,
-    number,
-    substitute,
-    supremum,
     symbol,
     total,
     where,
@@ -35,101 +28,7 @@ from episim._symbolic.expression import (
 
 Resolver = Callable[[Formula], Expr]
 
-UNIFORMS = ("$u0", "$u1", "$u2")  # independent draws on (0, 1), supplied by the engine
 _U0, _U1, _U2 = map(symbol, UNIFORMS)
-_VARIABLE = "$v"
-_V = symbol(_VARIABLE)
-
-
-class Piece(NamedTuple):
-    """Part of a measure: `density` dv on [low, high], carried to the mark by `mark`.
-
-    With low == high it is an atom, and `density` its mass.
-    """
-
-    mark: Expr
-    density: Expr
-    low: float = 0.0
-    high: float = 0.0
-    likely: tuple[float, float] | None = None  # holds all but about 1e-9 of the mass
-
-
-class Measure(tuple[Piece, ...]):
-    """A measure on marks, as a sum of pieces."""
-
-    def _parts(self, body: Expr) -> list[tuple[Piece, Expr]]:
-        return [(piece, substitute(body, {MARK: piece.mark})) for piece in self]
-
-    def integrate(self, body: Expr) -> Expr:
-        """Integrate an expression in the mark, adaptively."""
-        return total(
-            integral(value * piece.density, _VARIABLE, piece.low, piece.high)
-            if piece.low < piece.high
-            else value * piece.density
-            for piece, value in self._parts(body)
-        )
-
-    def rule(self) -> list[tuple[Expr, Expr]]:
-        """Return the marks and masses of a fixed Gauss rule, with 32 nodes to a piece."""
-        nodes, weights = (array.round(15) for array in leggauss(16))
-        atoms = [(piece.mark, piece.density) for piece in self if piece.low == piece.high]
-        for piece in (piece for piece in self if piece.low < piece.high):
-            low, high = piece.likely or (piece.low, piece.high)
-            half = (high - low) / 4
-            for centre in (low + half, high - half):
-                for node, weight in zip(nodes, weights, strict=True):
-                    at = {_VARIABLE: number(centre + half * node)}
-                    mass = substitute(piece.density, at) * (half * weight)
-                    atoms.append((substitute(piece.mark, at), mass))
-        return atoms
-
-    def integrate_by_rule(self, body: Expr) -> Expr:
-        """Integrate by the fixed rule, which leaves plain arithmetic that a kernel can run."""
-        return total(mass * substitute(body, {MARK: mark}) for mark, mass in self.rule())
-
-    def tail(self, body: Expr) -> Expr:
-        """Return the integrand's size where an unbounded range is cut off."""
-        return total(
-            call("abs", substitute(value * piece.density, {_VARIABLE: number(end)}))
-            for piece, value in self._parts(body)
-            if piece.likely
-            for end in (piece.low, piece.high)
-        )
-
-    def samples(self) -> list[Expr]:
-        """Return marks spread over the range that occurs; 0 stands for an atom with no mass."""
-        marks = []
-        for piece in self:
-            low, high = piece.likely or (piece.low, piece.high)
-            for k in range(33 if low < high else 1):
-                at = {_VARIABLE: number(low + (high - low) * k / 32)}
-                occurs = call(">", piece.density, 0) if low == high else None
-                marks.append(where(occurs, piece.mark, 0) if occurs else substitute(piece.mark, at))
-        return marks
-
-    def largest(self, body: Expr) -> Expr:
-        """Take the supremum of an expression over the marks that occur."""
-        maxima = [
-            supremum(value, _VARIABLE, *(piece.likely or (piece.low, piece.high)))
-            if piece.low < piece.high
-            else where(call(">", piece.density, 0), value, -math.inf)
-            for piece, value in self._parts(body)
-        ]
-        return largest(maxima)
-
-
-NO_MARK = Measure([Piece(ZERO, ONE)])
-
-
-class Law(NamedTuple):
-    """A mark law or Lévy measure with its parameters resolved."""
-
-    simulated: Measure  # the jumps that are drawn one by one
-    draw: Expr  # a mark, from UNIFORMS
-    checks: Mapping[str, Expr]  # requirement -> condition
-    clock: Expr = ONE  # proposals per unit of rate
-    keep: Expr = ONE  # 1 where a proposal becomes a jump, else 0
-    small: Measure = Measure()  # the jumps that Brownian motion stands in for
 
 
 class AbstractLaw(abc.ABC):
@@ -141,7 +40,7 @@ class AbstractLaw(abc.ABC):
     def _check_formulas(self, *names: str) -> None:
         for name in names:
             place = f"{name} of {type(self).__name__}"
-            fields.settle(self, **{name: fields.formula(getattr(self, name), place)})
+            fields.store(self, **{name: fields.formula(getattr(self, name), place)})
 
     @abc.abstractmethod
     def _resolve(self, resolve: Resolver) -> Law:
@@ -169,17 +68,17 @@ class Uniform(AbstractLaw):
     def _resolve(self, resolve: Resolver) -> Law:
         low, high = resolve(self.low), resolve(self.high)
         return Law(
-            Measure([Piece(low + (high - low) * _V, ONE, 0, 1)]),
+            Measure([Part(low + (high - low) * V, ONE, 0, 1)]),
             low + (high - low) * _U0,
             {"Uniform(low, high) needs low <= high": call("<=", low, high)},
         )
 
 
 def _gaussian(centre: Expr, spread: Expr, link: Callable[[Expr], Expr], check: str) -> Law:
-    density = call("exp", -(_V * _V) / 2) / math.sqrt(2 * math.pi)
+    density = call("exp", -(V * V) / 2) / math.sqrt(2 * math.pi)
     normal = call("sqrt", -2 * call("log", _U0)) * call("cos", 2 * math.pi * _U1)
     return Law(
-        Measure([Piece(link(centre + spread * _V), density, -12, 12, (-6, 6))]),
+        Measure([Part(link(centre + spread * V), density, -12, 12, (-6, 6))]),
         link(centre + spread * normal),
         {check: call(">=", spread, 0)},
     )
@@ -249,9 +148,9 @@ class Exponential(AbstractLaw):
 
     def _resolve(self, resolve: Resolver) -> Law:
         mean = resolve(self.mean)
-        density = 2 * _V * call("exp", -(_V * _V))
+        density = 2 * V * call("exp", -(V * V))
         return Law(
-            Measure([Piece(mean * (_V * _V), density, 0, 12, (0, 4.6))]),
+            Measure([Part(mean * (V * V), density, 0, 12, (0, 4.6))]),
             -mean * call("log", _U0),
             {"Exponential needs mean >= 0": call(">=", mean, 0)},
         )
@@ -284,14 +183,14 @@ class Discrete(AbstractLaw):
         probabilities = fields.sequence(given, "probabilities of Discrete", fields.formula)
         if len(probabilities) != count:
             raise EpisimError(f"Discrete has {count} values. Give it {count} probabilities.")
-        fields.settle(self, values=values, probabilities=probabilities)
+        fields.store(self, values=values, probabilities=probabilities)
 
     def _resolve(self, resolve: Resolver) -> Law:
         values = [resolve(value) for value in self.values]
         masses = [resolve(mass) for mass in self.probabilities or ()]
         least = -largest(-mass for mass in masses)
         return Law(
-            Measure(map(Piece, values, masses)),
+            Measure(map(Part, values, masses)),
             pick(_U0, masses, values),
             {
                 "Discrete needs probabilities >= 0": call(">=", least, 0),
@@ -300,15 +199,6 @@ class Discrete(AbstractLaw):
                 ),
             },
         )
-
-
-def pick(level: Expr, masses: list[Expr], options: list[Expr]) -> Expr:
-    """Choose the first option at which the running sum of `masses` exceeds `level`."""
-    chosen, below = options[0], ZERO
-    for mass, option in zip(masses, options[1:], strict=False):
-        below = below + mass
-        chosen = where(call(">=", level, below), option, chosen)
-    return chosen
 
 
 @dataclass(frozen=True)
@@ -342,7 +232,9 @@ class TemperedStable(AbstractLaw):
     symmetric: bool = dataclasses.field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._check_formulas("scale", "decay", "alpha", *["cutoff"] * (self.cutoff is not None))
+        self._check_formulas("scale", "decay", "alpha")
+        if self.cutoff is not None:
+            self._check_formulas("cutoff")
         if not isinstance(self.symmetric, bool):
             raise EpisimError("Give true or false for symmetric of TemperedStable.")
 
@@ -351,16 +243,16 @@ class TemperedStable(AbstractLaw):
         cutoff = 0.05 / call("max", 1, decay) if self.cutoff is None else resolve(self.cutoff)
         signs = (1, -1) if self.symmetric else (1,)
 
-        def between(low: Expr, high: Expr) -> list[Piece]:
+        def between(low: Expr, high: Expr) -> list[Part]:
             span = call("log", high / low)
-            size = low * call("exp", span * _V)
+            size = low * call("exp", span * V)
             density = span * scale * call("exp", -decay * size) * size**-alpha
-            return [Piece(sign * size, density, 0, 1) for sign in signs]
+            return [Part(sign * size, density, 0, 1) for sign in signs]
 
         # Below `least`, rounding would swamp integrands such as z - log(1 + z). They are
         # quadratic there, so one atom with the same second moment gives their integral.
         least = call("min", 1e-5 / call("max", 1, decay), cutoff / 2)
-        atoms = [Piece(sign * least, scale * least**-alpha / (2 - alpha)) for sign in signs]
+        atoms = [Part(sign * least, scale * least**-alpha / (2 - alpha)) for sign in signs]
         # Proposals come from the untempered Pareto tail, and are thinned.
         size = cutoff * _U0 ** (-1 / alpha)
         return Law(

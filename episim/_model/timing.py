@@ -13,14 +13,8 @@ from episim._model.sizes import peak_magnitudes, typical_state
 from episim._symbolic.calculus import derivative
 from episim._symbolic.evaluate import distinct_rows, evaluate, evaluate_all
 from episim._symbolic.expression import INFINITY, REGIME, TIME, Expr, nodes
-from episim._symbolic.pieces import (
-    CHANGE_IN_STEP,
-    MAX_PIECES,
-    SLACK,
-    PieceFinder,
-    Pieces,
-    counted_up,
-)
+from episim._symbolic.piece_finder import CHANGE_IN_STEP, PieceFinder
+from episim._symbolic.pieces import MAX_PIECES, SLACK, Pieces, counted_up
 
 Columns = Mapping[str, np.ndarray]
 

@@ -110,12 +110,13 @@ def check_contact(model: Declaration, contact: str) -> None:
         )
     names = parse(fields.text(contact, "contact"), "contact").names
     for term in (term for body in model.drift.values() for term in terms(parse(body))):
-        if CONTACT in term.names:
-            for name in sorted(term.names & names - {*model.states, CONTACT}):
-                raise EpisimError(
-                    f"The model multiplies the contact function by {name} itself. Leave {name} "
-                    f"out; the present function is {model.derived[CONTACT]!r}."
-                )
+        repeated = term.names & names - {*model.states, CONTACT}
+        if CONTACT in term.names and repeated:
+            name = min(repeated)
+            raise EpisimError(
+                f"The model multiplies the contact function by {name} itself. Leave {name} "
+                f"out; the present function is {model.derived[CONTACT]!r}."
+            )
 
 
 def delay(model: Declaration, state: str, rate: Formula, stages: int) -> dict[str, Any]:
@@ -123,11 +124,12 @@ def delay(model: Declaration, state: str, rate: Formula, stages: int) -> dict[st
     if state not in model.states:
         raise unknown("state", state, model.states)
     count = fields.whole(stages, "stages", 1, MAX_STATES - len(model.states))
-    if not isinstance(rate := fields.formula(rate, "the delay's rate"), str):
+    rate = fields.formula(rate, "the delay's rate")
+    if not isinstance(rate, str):
         fields.positive(rate, "the delay's rate")
     chain = [f"{state}_lag{k}" for k in range(1, count + 1)]
-    for name in set(chain).intersection(model.states):
-        raise EpisimError(f"{name} exists already. Delay the last stage to lengthen a chain.")
+    if taken := set(chain).intersection(model.states):
+        raise EpisimError(f"{min(taken)} exists already. Delay the last stage to lengthen a chain.")
     lagged = {state: symbol(chain[-1])}
     others = set(model.states) - {state, *model.infected}
 

@@ -52,7 +52,7 @@ class Incidence:
         fields.formula(fields.text(self.rate, "the rate of Incidence"), "the rate of Incidence")
         if self.period is not None:
             check = fields.time_unit if isinstance(self.period, str) else fields.positive
-            fields.settle(self, period=check(self.period, "period"))
+            fields.store(self, period=check(self.period, "period"))
         if self.label not in ("start", "end"):
             raise unknown("label", self.label, ("start", "end"), "of Incidence")
 

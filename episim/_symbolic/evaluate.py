@@ -8,7 +8,8 @@ import numpy as np
 
 from episim._symbolic import quadrature
 from episim._symbolic.expression import BINDERS, PHASE, Expr, in_evaluation_order
-from episim._symbolic.pieces import PieceFinder, Pieces
+from episim._symbolic.piece_finder import PieceFinder
+from episim._symbolic.pieces import Pieces
 
 Scope = Mapping[str, Any]
 
@@ -79,6 +80,12 @@ def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return table[:1], np.zeros(len(table), int)
     distinct, position = np.unique(table, axis=0, return_inverse=True)
     return distinct, position.ravel()
+
+
+def representatives(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the index of one row of each kind, and the position of each row's kind among them."""
+    _, position = distinct_rows(table)
+    return np.unique(position, return_index=True)[1], position
 
 
 def _evaluate_binder(node: Expr, scope: Scope) -> np.ndarray:

@@ -163,7 +163,7 @@ def _simplified(op: str, args: tuple[Expr, ...]) -> Expr | None:
         case "-" if b is ONE and a.op == "exp":
             return call("expm1", *a.args)
         case "log" if a.op == "+" and ONE in a.args:
-            return call("log1p", a.args[a.args[0] is ONE])
+            return call("log1p", a.args[1] if a.args[0] is ONE else a.args[0])
         case "log" if a.op == "-" and a.args[0] is ONE:
             return call("log1p", -a.args[1])
         # And these once a jump leaves almost nothing.
@@ -320,6 +320,7 @@ def to_text(tree: Expr) -> str:
         if len(args) == 1:
             return ("-" if node.op == "neg" else "not ") + operand(0, level), level
         sign = node.op if node.op in "*/^" else f" {node.op} "
-        return operand(0, level + (node.op == "^")) + sign + operand(1, level + 1), level
+        left = operand(0, level + 1 if node.op == "^" else level)
+        return left + sign + operand(1, level + 1), level
 
     return fold(tree, visit)[0]

@@ -197,8 +197,10 @@ class _Parser:
             args.append(self.nested(self.disjunction))
         self.close(")")
         count = self.functions[name]
-        if len(args) < 2 if count is None else len(args) != count:
-            self.fail(f"{name} takes {'2 or more' if count is None else count} argument(s)")
+        if count is None and len(args) < 2:
+            self.fail(f"{name} takes 2 or more argument(s)")
+        if count is not None and len(args) != count:
+            self.fail(f"{name} takes {count} argument(s)")
         if name == "where":
             return where(self.condition(args[0]), as_number(args[1]), as_number(args[2]))
         if name == "solve" and args[1].op != "name":

@@ -88,7 +88,8 @@ def maximise(
     width = ((pieces.right - pieces.left) / parts)[piece]
     left, owner = pieces.left[piece] + width * k, pieces.row[piece]
     right, every = left + width, np.arange(len(piece))
-    for count in (33, *[17] * 8):
+    for zoom in range(9):
+        count = 17 if zoom else 33
         points = np.linspace(left, right, count, axis=1)
         values = family(rows[owner], points)
         best = values.argmax(axis=1)
@@ -104,5 +105,5 @@ def bisect(family: Family, rows: np.ndarray, low: float, high: float) -> np.ndar
     for _ in range(80):
         middle = ends.mean(axis=1, keepdims=True)
         is_past = np.sign(family(rows, middle)) != signs[:, :1]
-        ends = np.where(is_past == [False, True], middle, ends)
+        ends = np.where(np.hstack([~is_past, is_past]), middle, ends)
     return np.where(signs.prod(axis=1) < 0, ends.mean(axis=1), np.nan)

@@ -12,12 +12,12 @@ from episim._errors import EpisimError
 from episim._model.proofs import is_periodic, vanishes
 from episim._model.sizes import typical_state
 from episim._model.timing import long_run_start
-from episim._symbolic.evaluate import distinct_rows, evaluate_all
-from episim._symbolic.expression import REGIME, TIME, ZERO, substitute
+from episim._symbolic.evaluate import evaluate_all, representatives
+from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, substitute
 from episim._theory.field import NEUTRAL, Field, eigenvalues
 from episim._theory.orbit import Orbit, periodic_point
 from episim._theory.results import report_missing
-from episim._theory.settling import find_cycle, settle
+from episim._theory.settling import Outcome, find_cycle, settle
 from episim._theory.totals import Totals, conserved_totals
 
 
@@ -49,26 +49,13 @@ class DiseaseFree:
         self.field = Field(case, self.free, self.infected)
         self.start = long_run_start(equations, case.values)
 
-        typical = typical_state(equations, case.values)
-        given = np.array([case.values[state] for state in [*self.free, *self.infected]]).T
-        self._typical = np.array([typical[state] for state in [*self.free, *self.infected]]).T
-        self._initial, self._is_unset = (
-            np.where(np.isnan(given), self._typical, given),
-            np.isnan(given).any(),
-        )
+        typical, order = typical_state(equations, case.values), [*self.free, *self.infected]
+        given = np.array([case.values[state] for state in order]).T
+        self._typical, self._is_unset = np.array([typical[s] for s in order]).T, np.isnan(given)
+        self._initial = np.where(self._is_unset, self._typical, given)
 
-        first = self._initial[:, : len(self.free)]
-        outcome = settle(self.field, first)
-        self._neutral = self._count_neutral(outcome.state) * outcome.rests
-        if self._neutral.any() or (outcome.is_bounded & ~outcome.rests).any():
-            if self._is_unset and (self._neutral.any() or self._totals.number.any()):
-                raise self._needs_initial()
-            if self._totals.number.any():
-                first = first + self._recovered()
-                outcome = settle(self.field, first)
-        elif np.isnan(given[:, : len(self.free)]).any() and not self.field.is_affine:
-            self._check_unique(first, outcome.state)
-
+        first, outcome = self._settle()
+        self._neutral = self._count_neutral(outcome)
         self.valid, self.is_fixed, self._sizes = outcome.is_bounded, outcome.rests, outcome.peak
         self._point, self.period = outcome.state, np.full(case.size, np.nan)
         self._find_orbits(first)
@@ -84,9 +71,30 @@ class DiseaseFree:
     def _totals(self) -> Totals:
         return conserved_totals(self.case, [*self.free, *self.infected])
 
-    def _count_neutral(self, x: np.ndarray) -> np.ndarray:
-        rates = np.abs(eigenvalues(self.field.slope(x)))
-        return (rates <= NEUTRAL * rates.max(axis=-1, keepdims=True, initial=0)).sum(axis=-1)
+    def _settle(self) -> tuple[np.ndarray, Outcome]:
+        """Return where the uninfected start, once the infected recover, and where they end."""
+        first = self._initial[:, : len(self.free)]
+        outcome = settle(self.field, first)
+        is_neutral = self._count_neutral(outcome).any()
+        # A conserved total shows as a neutral direction, which only a point of rest reveals.
+        may_be_closed = is_neutral or (outcome.is_bounded & ~outcome.rests).any()
+        is_closed = may_be_closed and self._totals.number.any()
+        if self._is_unset.any() and (is_neutral or is_closed):
+            raise self._needs_initial()
+        if is_closed:
+            first = first + self._recovered()
+            return first, settle(self.field, first)
+        if self._is_unset[:, : len(self.free)].any() and not (
+            self.field.is_affine or may_be_closed
+        ):
+            self._check_unique(first, outcome.state)
+        return first, outcome
+
+    def _count_neutral(self, outcome: Outcome) -> np.ndarray:
+        """Count the directions in which nothing pulls a point of rest back."""
+        rates = np.abs(eigenvalues(self.field.slope(outcome.state)))
+        is_neutral = rates <= NEUTRAL * rates.max(axis=-1, keepdims=True, initial=0)
+        return np.where(outcome.rests, is_neutral.sum(axis=-1), 0)
 
     def _needs_initial(self) -> EpisimError:
         return EpisimError(
@@ -97,10 +105,8 @@ class DiseaseFree:
     def _check_unique(self, start: np.ndarray, reached: np.ndarray) -> None:
         """Without an initial state, ask for one if starts far apart end differently."""
         for factor in (1e-4, 1e4):
-            other = settle(
-                self.field,
-                np.clip(factor * start, self.field.lower, (start + self.field.upper) / 2),
-            )
+            moved = np.clip(factor * start, self.field.lower, (start + self.field.upper) / 2)
+            other = settle(self.field, moved)
             differs = np.abs(other.state - reached) > 1e-6 * np.abs(reached)
             if (differs.any(axis=-1) & other.rests).any():
                 raise self._needs_initial()
@@ -121,39 +127,39 @@ class DiseaseFree:
     def _find_orbits(self, first: np.ndarray) -> None:
         """Replace the averaged equilibrium by a point of the periodic orbit or of the cycle."""
         equations, values = self.case.equations, self.case.values
-        rows, absent = map(equations.states.index, self.free), dict.fromkeys(self.infected, ZERO)
-        vectors = [equations.mean_drift, *(train.effect for train in equations.impulses)]
-        moves = [substitute(vector[i], absent) for i in rows for vector in vectors]
-        is_forced = any(TIME in body.names for body in moves) or any(
-            body is not ZERO for k, body in enumerate(moves) if k % len(vectors)
-        )
+        rows = [equations.states.index(state) for state in self.free]
+        absent = dict.fromkeys(self.infected, ZERO)
+        drifts = [substitute(equations.mean_drift[i], absent) for i in rows]
+        effects = [substitute(k.effect[i], absent) for k in equations.impulses for i in rows]
+        moves = [body for body in (*drifts, *effects) if body is not ZERO]
         if any(REGIME in body.names for body in moves):
             return
         if equations.depends_on_time and equations.period is not None:
             self.period = evaluate_all([equations.period], values)[0]
-        if not is_forced:
+        if any(TIME in f.names for f in drifts) or any(effect is not ZERO for effect in effects):
+            self._find_forced_orbits(moves, first)
+        else:
             self._find_cycles()
-            return
-        point = dict(zip(self.free, self._point.T, strict=True))
-        rests = self.is_fixed & vanishes(moves, equations, values | point)
-        sets = np.flatnonzero(
-            self.valid & ~(rests & self.field.is_affine) & np.isfinite(self.period)
-        )
+
+    def _find_forced_orbits(self, moves: list[Expr], first: np.ndarray) -> None:
+        equations, values, is_affine = self.case.equations, self.case.values, self.field.is_affine
+        pending = self.valid & np.isfinite(self.period)
+        if is_affine:  # then there is one orbit wherever it starts, perhaps a point of rest
+            first = self._point
+            at_point = values | dict(zip(self.free, first.T, strict=True))
+            pending &= ~(self.is_fixed & vanishes(moves, equations, at_point))
+        sets = np.flatnonzero(pending)
         if not sets.size:
             return
-        # Only an affine system has one orbit wherever it starts.
-        start = self._point if self.field.is_affine else first
-        names = sorted(set().union(*(body.names for body in moves)) & values.keys() - {*self.free})
-        schedule = evaluate_all(
-            [e for k in equations.impulses for e in (*k.times, k.interval or ZERO)], values
-        )
-        table = np.column_stack([start, self.period, *schedule, *(values[name] for name in names)])
-        _, position = distinct_rows(table[sets])
-        distinct = sets[np.unique(position, return_index=True)[1]]
-        orbit = self.orbit._replace(point=start).take(distinct)
-        found = periodic_point(orbit, is_affine=self.field.is_affine)[position]
+        # Sets that differ only in what acts on the infected share their orbit.
+        timing = [time for k in equations.impulses for time in (*k.times, k.interval or ZERO)]
+        names = {name for body in (*moves, *timing) for name in body.names} - {TIME, *self.free}
+        table = np.column_stack([first, self.period, *(values[name] for name in sorted(names))])
+        distinct, position = representatives(table[sets])
+        orbit = self.orbit._replace(point=first).take(sets[distinct])
+        found = periodic_point(orbit, is_affine=is_affine)[position]
         is_lost = np.isnan(found).any(axis=-1)
-        self._point[sets] = np.where(is_lost[:, None], start[sets], found)
+        self._point[sets] = np.where(is_lost[:, None], first[sets], found)
         self.period[sets[is_lost]], self.is_fixed[sets] = np.nan, False
 
     def _find_cycles(self) -> None:
@@ -181,9 +187,8 @@ class DiseaseFree:
         start = np.where(is_infected & (self._initial == 0), 1e-6 * self._typical, self._initial)
         outcome = settle(self._whole_field.take(sets), start[sets], tolerance=1e-6)
         left = np.abs(outcome.state) / outcome.peak
-        ends[sets] = (left[:, is_infected] <= np.where(outcome.rests, 0, 1e-6)[:, None]).all(
-            axis=-1
-        )
+        negligible = np.where(outcome.rests, 0, 1e-6)
+        ends[sets] = left[:, is_infected].max(axis=-1) <= negligible
         return ends
 
 

@@ -24,6 +24,7 @@ from episim._symbolic.expression import (
 from episim._theory.field import as_matrices, leading_eigenvalue, rescaled, solve_each
 from episim._theory.line import Line, Y, line_of_state, stationary_mean
 from episim._theory.linear import Linearisation, Matrix
+from episim._theory.orbit import floquet_exponent
 
 CLOSED_FORM, QUADRATURE, SIMULATION = "closed form", "quadrature", "simulation"
 
@@ -265,8 +266,8 @@ class _Block:
         """Return the Floquet exponent, plus the mean of what noise adds to all states alike."""
         linear, first = self.linear, self.states[0]
         impulses = [self._entries(matrix) for matrix in linear.impulses]
-        exponent = linear.free.orbit.take(sets).floquet_exponent(
-            self._entries(linear.drift), impulses
+        exponent = floquet_exponent(
+            linear.free.orbit.take(sets), self._entries(linear.drift), impulses
         )
         scalar = self._growth_for_solver() - linear.drift[first, first]
         if scalar is ZERO:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episim._symbolic.evaluate import distinct_rows
+from episim._symbolic.evaluate import representatives
 from episim._symbolic.expression import ZERO, substitute
 from episim._theory.field import (
     NEUTRAL,
@@ -121,9 +121,8 @@ def settle(field: Field, start: np.ndarray, tolerance: float = 1e-10) -> Outcome
             outcome.state[rests] = np.clip(x, field.lower, field.upper)[rests]
             pending = np.flatnonzero(~rests)
         if pending.size:
-            _, position = distinct_rows(np.column_stack([start, field.table])[pending])
-            distinct = pending[np.unique(position, return_index=True)[1]]
-            batches = np.array_split(distinct, -(-len(distinct) // BATCH))
+            distinct, position = representatives(np.column_stack([start, field.table])[pending])
+            batches = np.array_split(pending[distinct], -(-len(distinct) // BATCH))
             parts = [
                 _settle_by_flow(field.take(sets), start[sets].tobytes(), tolerance)
                 for sets in batches

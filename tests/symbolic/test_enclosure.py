@@ -10,7 +10,8 @@ from episim._symbolic.evaluate import evaluate
 from episim._symbolic.expansion import Expander, sum_of
 from episim._symbolic.expression import nodes
 from episim._symbolic.parser import parse
-from episim._symbolic.pieces import PieceFinder, Pieces
+from episim._symbolic.piece_finder import PieceFinder
+from episim._symbolic.pieces import Pieces
 
 FORMS = [
     *(f"({{}} {sign} {{}})" for sign in ("+", "-", "*", "/", "<", ">=", "==")),
