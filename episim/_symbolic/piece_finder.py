@@ -59,6 +59,16 @@ def _varying_parts(body: Expr, variable: str, states: frozenset[str]) -> Iterato
         yield from _varying_parts(arg, variable, states)
 
 
+def _size(part: Expr) -> Expr:
+    """Return |part|, or where its terms cancel to rounding, a share of those."""
+    size, of_terms = call("abs", part), magnitude(part)
+    return (
+        size
+        if size is of_terms
+        else where(call("<", size, 1e-14 * of_terms), _FLAT * of_terms, size)
+    )
+
+
 class _Variation(NamedTuple):
     """Bounds along (part, cell)."""
 
@@ -90,9 +100,8 @@ class PieceFinder:
         smooth = [part for part in smooth if variable in part.names]
         slopes = [derivative(part, variable) for part in smooth]
         bends = [derivative(slope, variable) for slope in slopes]
-        # Where its terms cancel, a part is measured against those.
-        sizes = [call("max", call("abs", part), _FLAT * magnitude(part)) for part in smooth]
-        self._size = Enclosure(sizes)
+        sizes = list(map(_size, smooth))
+        self._size, self._value = Enclosure(sizes), Enclosure(smooth)
         self._variation = Enclosure([*smooth, *slopes, *bends, *sizes])
         self._has_smooth_parts = bool(smooth)
 
@@ -187,7 +196,8 @@ class PieceFinder:
         here, middle = pieces.take(piece), (left + right) / 2
         # Beside a zero a term is large on both sides. Beside a pulse it is not.
         offsets = np.multiply.outer(np.outer([-1, 1], _NEIGHBOURS), step[piece])
-        around = self._sizes(here, table, np.clip(middle + offsets, here.left, here.right))
+        nearby = {self._variable: np.clip(middle + offsets, here.left, here.right)}
+        around = self._value(scope_of(here, table) | nearby).greatest_size
         floor = np.nan_to_num(around, posinf=0).min(axis=1).max(axis=1)
         size = np.maximum(self._sizes(here, table, middle), floor)
         found = self._vary(here, table, Interval(left, right))

@@ -1,4 +1,4 @@
-"""Coverage of the intervals. `python tests/studies/test_fit_coverage.py 1000` runs the larger study."""
+"""Coverage of the intervals. Run as a script, with a count such as 1000, for the larger study."""
 
 import sys
 import warnings
