@@ -9,7 +9,7 @@ from episim._engine.program import STORED_EXPONENT, local_rates
 from episim._model.equations import Equations
 from episim._model.proofs import vanishes
 from episim._model.sizes import bounds_of, peak_magnitudes, typical_state
-from episim._symbolic.calculus import directional, magnitude, terms
+from episim._symbolic.calculus import directional, just_above_zero, magnitude, terms
 from episim._symbolic.evaluate import Evaluator, evaluate_all
 from episim._symbolic.expression import (
     INFINITY,
@@ -70,7 +70,9 @@ def departures_from_jacobian(equations: Equations, values: Columns) -> Departure
     state, bodies = typical_state(equations, values), equations.moves_of(equations.infected)
     absent = dict.fromkeys(equations.infected, ZERO)
     heading = {name: symbol(f"$heading {name}") for name in equations.infected}
-    linear = [substitute(directional(body, heading), absent) for body in bodies]
+    linear = [
+        substitute(directional(just_above_zero(body, absent), heading), absent) for body in bodies
+    ]
     compared = Evaluator([*bodies, *linear, *map(magnitude, linear)])
     scope = {**values, **state, TIME: equations.start + 0.7391, REGIME: 0.0}
 

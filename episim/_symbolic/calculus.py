@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import numpy as np
 
 from episim._symbolic.expression import (
+    COMPARISONS,
     CONDITIONS,
     ONE,
     ZERO,
@@ -13,7 +14,9 @@ from episim._symbolic.expression import (
     call,
     fold,
     nodes,
+    number,
     rebuild,
+    substitute,
     to_text,
     total,
     where,
@@ -92,6 +95,30 @@ def _power_slope(base: Expr, power: Expr) -> Expr:
     # Dividing reuses the power itself, which is the costly part.
     at_zero = where(call("==", power, 1), 1, 0)
     return where(call("!=", base, 0), power * base**power / base, at_zero)
+
+
+def just_above_zero(root: Expr, names: Collection[str]) -> Expr:
+    """Decide each condition, min, max and abs as it falls when `names` are tiny and positive."""
+    tiny = dict.fromkeys(names, number(1e-150))
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op in COMPARISONS:
+            return substitute(node, tiny)
+        if not args:
+            return node
+        if node.op == "abs":
+            return where(substitute(call("<", node.args[0], 0), tiny), -args[0], args[0])
+        if node.op in ("min", "max"):
+            takes_first = call("<=" if node.op == "min" else ">=", *node.args)
+            return where(substitute(takes_first, tiny), *args)
+        return rebuild(node, args)
+
+    return fold(root, visit, is_leaf=lambda node: not node.uses(names) or node.op in COMPARISONS)
+
+
+def slope_at_zero(root: Expr, name: str, names: Collection[str]) -> Expr:
+    """Differentiate by `name` from above, where all of `names` are zero."""
+    return substitute(derivative(just_above_zero(root, names), name), dict.fromkeys(names, ZERO))
 
 
 def is_polynomial(bodies: Iterable[Expr], names: Sequence[str], degree: int) -> bool:

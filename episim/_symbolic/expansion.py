@@ -127,6 +127,10 @@ class Expander:
                 return [self._single(node.args[0], first).raised_to(int(exponent))]
             case "where" if any(branch.uses(self._variables) for branch in node.args[1:]):
                 holds = self(where(node.args[0], ONE, 0))
+                if not node.args[0].uses(self._variables):
+                    return _product(holds, args[1]) + _product(
+                        self(where(node.args[0], 0, ONE)), last
+                    )
                 return (
                     _product(holds, args[1]) + last + _product(_product([Term(-1.0)], holds), last)
                 )

@@ -157,7 +157,13 @@ class DiseaseFree:
         table = np.column_stack([first, self.period, *(values[name] for name in sorted(names))])
         distinct, position = representatives(table[sets])
         orbit = self.orbit._replace(point=first).take(sets[distinct])
-        found = periodic_point(orbit, is_affine=is_affine)[position]
+        found = periodic_point(orbit, is_affine=is_affine)
+        is_double = np.isnan(found).any(axis=-1) & (not is_affine)
+        if is_double.any():  # as when births come in pulses, and good years follow bad ones
+            doubled = orbit._replace(period=2 * orbit.period).take(np.flatnonzero(is_double))
+            found[is_double] = periodic_point(doubled, is_affine=False)
+        found = found[position]
+        self.period[sets[is_double[position]]] *= 2
         is_lost = np.isnan(found).any(axis=-1)
         self._point[sets] = np.where(is_lost[:, None], first[sets], found)
         self.period[sets[is_lost]], self.is_fixed[sets] = np.nan, False

@@ -10,7 +10,7 @@ from episim._engine.probing import Departures, Reflection, departures_from_jacob
 from episim._model.equations import Vector
 from episim._model.proofs import vanishes
 from episim._model.timing import sampled_scope
-from episim._symbolic.calculus import derivative, feedback_groups, magnitude
+from episim._symbolic.calculus import feedback_groups, magnitude, slope_at_zero
 from episim._symbolic.evaluate import evaluate_all
 from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, call, substitute, total, where
 from episim._theory.disease_free import DiseaseFree
@@ -50,17 +50,14 @@ class Linearisation:
     def _matrix(self, vector: Vector) -> Matrix:
         infected = self.free.infected
         return {
-            (row, column): substitute(
-                derivative(self.row(vector, row, raw=True), column), self.absent
-            )
+            (row, column): slope_at_zero(vector[self.equations.states.index(row)], column, infected)
             for row in infected
             for column in infected
         }
 
-    def row(self, vector: Vector, state: str, *, raw: bool = False) -> Expr:
-        """Return one state's entry, without infection unless `raw`."""
-        entry = vector[self.equations.states.index(state)]
-        return entry if raw else substitute(entry, self.absent)
+    def row(self, vector: Vector, state: str) -> Expr:
+        """Return one state's entry, without infection."""
+        return substitute(vector[self.equations.states.index(state)], self.absent)
 
     def blocks(self) -> list[list[str]]:
         """Group the infected states that feed each other. The fastest group sets the exponent."""

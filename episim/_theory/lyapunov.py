@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 
 from episim._engine.block import Block, Schedule, tabulate_inputs
-from episim._engine.program import STORED_EXPONENT, local_rates
+from episim._engine.program import DRIFT_LIMIT, STORED_EXPONENT, local_rates
 from episim._engine.schemes import DEFAULT
 from episim._engine.step_size import coupled_noise_rate, round_down
 from episim._ensemble.graph import Recipe
@@ -59,6 +59,7 @@ class _Setting(NamedTuple):
     quarter: int  # steps in a quarter of the shortest run that forgets its start
     bias: float
     tol: float
+    moves: bool  # whether the drivers do, so that their rates at the start may mislead
     oscillates: bool  # with no period that the steps divide
 
 
@@ -140,6 +141,7 @@ def _settings(
     seasonal = equations.period if equations.depends_on_time else None
     periods = evaluate_all([seasonal or ZERO], case.values)[0]
     oscillates = ~free.is_fixed & (free.period != periods)
+    moves = ~linear.rests(noise=False)
     oscillates |= (_infected_eigenvalues(linear).imag != 0).any(axis=(0, 1, 3)) & (
         not program.columns
     )
@@ -168,6 +170,7 @@ def _settings(
                 quarter=quarter,
                 bias=_step_bias(dt, *rates[:, k]) + _PULSE_BIAS * in_pulses[k],
                 tol=given_tol or max(tols[k], 2 * _PULSE_BIAS * in_pulses[k]),
+                moves=moves[k],
                 oscillates=oscillates[k],
             )
         )
@@ -221,6 +224,21 @@ def _estimate(recipe: Recipe, setting: _Setting, precision: Precision) -> tuple[
         quarter *= 2
 
 
+def _estimate_finely(
+    recipe: Recipe, setting: _Setting, precision: Precision
+) -> tuple[float, float]:
+    """Shorten the step if the growth shows far higher rates than there were at the start."""
+    while True:
+        value, error = _estimate(recipe, setting, precision)
+        if not (setting.moves and math.isfinite(value)):
+            return value, error
+        bias = _PULSE_BIAS * abs(value) * min(4 * abs(value) * setting.dt / DRIFT_LIMIT, 1) ** 3
+        if bias <= setting.tol / 5 or 16 * setting.quarter * PATHS > precision.max_steps:
+            return value, math.hypot(error, bias)
+        finer = {"dt": setting.dt / 4, "cycle": 4 * setting.cycle, "quarter": 4 * setting.quarter}
+        setting = setting._replace(**finer)  # type: ignore[arg-type]
+
+
 class _Task:
     """Some sets to estimate. A class, so that dask does not search its contents for keys."""
 
@@ -228,7 +246,9 @@ class _Task:
         self.recipe, self.settings, self.precision = recipe, settings, precision
 
     def __call__(self) -> np.ndarray:
-        results = np.array([_estimate(self.recipe, one, self.precision) for one in self.settings])
+        results = np.array(
+            [_estimate_finely(self.recipe, one, self.precision) for one in self.settings]
+        )
         if np.isnan(results).any():
             warn(
                 "An invasion exponent is NaN, because paths without infection became infinite. "

@@ -221,6 +221,8 @@ def periodic_point(orbit: Orbit, *, is_affine: bool) -> np.ndarray:
         change = solve_each((1 + damping) * np.eye(len(orbit.states)) - slope, move)
         limits = (some.point + reach * (bound - some.point) for bound in some.bounds)
         x[sets] = np.clip(some.point + change * sizes, *limits)
-        found[sets] = (np.abs(change).max(axis=-1) < 1e-8) & (instability < 1e-6) & (periods >= 1e4)
+        has_converged = (np.abs(change).max(axis=-1) < 1e-8) & (periods >= 1e4)
+        found[sets] = has_converged & (instability < 1e-6)
+        x[sets[has_converged & ~found[sets]]] = np.nan
         periods = min(8 * periods, 1e6)
     return np.where(found[:, None], x, np.nan)

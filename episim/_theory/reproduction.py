@@ -16,9 +16,9 @@ from episim._model import fields
 from episim._model.equations import Equations
 from episim._model.formulas import constant_scope, over_period, regime_mean
 from episim._model.sizes import typical_sizes
-from episim._symbolic.calculus import jacobian, without_rounding
+from episim._symbolic.calculus import slope_at_zero, without_rounding
 from episim._symbolic.evaluate import evaluate_all
-from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, call, substitute, symbol
+from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, call, symbol
 from episim._theory.disease_free import linearised_at
 from episim._theory.field import as_matrices, leading_eigenvalue, rescaled, spectral_radius
 from episim._theory.linear import Linearisation
@@ -64,9 +64,9 @@ def _long_run_means(
         means[:, sets] = free.orbit.take(sets).means(entries, [[ZERO] * len(gains), gains])
     report_missing(
         np.isnan(means).any(axis=0)[linear.valid],
-        f"R0 does not apply to {equations.name}: its disease-free state neither rests nor repeats, "
-        "or its regimes have no one stationary law. Use "
-        "es.invasion_exponent(model.without_noise()).",
+        f"R0 does not apply to {equations.name}: its disease-free state neither rests nor repeats "
+        "within two periods, or its regimes have no one stationary law. Give a longer `period` if "
+        "there is one, or use es.invasion_exponent(model.without_noise()).",
     )
     return means
 
@@ -76,7 +76,7 @@ def reproduction_number(case: Case, at: np.ndarray | None = None) -> np.ndarray:
     values = case.values if at is None else case.values | {_AT: at}
     case = Case(case.model, values, _noise_free(case.equations, at is not None))
     equations, free = case.equations, linearised_at(case)
-    name, infected, absent = equations.name, free.infected, dict.fromkeys(free.infected, ZERO)
+    name, infected = equations.name, free.infected
     rates = new_infections(equations)
     if rates is None:
         raise EpisimError(f"In {name}, new infections cannot be told from transitions. {_DECLARE}")
@@ -88,7 +88,7 @@ def reproduction_number(case: Case, at: np.ndarray | None = None) -> np.ndarray:
     )
     rows = [equations.states.index(state) for state in infected]
     entries = (
-        [substitute(entry, absent) for entry in jacobian(vector, infected)]
+        [slope_at_zero(entry, source, infected) for entry in vector for source in infected]
         for vector in (rates, [equations.mean_drift[i] for i in rows])
     )
     linear = Linearisation(free)

@@ -375,6 +375,57 @@ def test_r0_is_the_one_that_a_paper_would_give(drift, infected, expected):
     assert r0_of(drift, infected, b=0.6, g=0.2, c=0.1, r=0.5) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("incidence", "removal", "expected"),
+    [
+        ("b*S*I", "g*I + where(I < h, r*I, r*h)", 6 / 7),
+        ("b*S*I", "g*I + r*where(I <= h, I, h)", 6 / 7),
+        ("b*S*I", "g*I + r*min(h, max(0, I))", 6 / 7),
+        ("where(I > 0, b*S*I/(S + I), 0)", "g*I", 3),
+        ("S*(1 - exp(-b*I/h))", "g*I", 1.5),
+        ("S*(1 - (1 - b/h)^I)", "g*I", -5 * math.log(0.7)),
+        ("S*(1 - (1 + b*I/(2*h))^(-2))", "g*I", 1.5),
+        ("(b - c*A/(1 + A))*S*I", "g*I", 2.75),
+        ("(b + (b - c)*A)/(1 + A)*S*I", "g*I", 2.75),
+        ("b*S*I", "(g + (r - g)*h/(I + h))*I", 1.2),
+        ("b*S*I", "(g*I + r*h)/(I + h)*I", 1.2),
+        ("b*S*I/(1 + h*I^2)", "r*I/(1 + h*I) + g*I", 6 / 7),
+    ],
+)
+def test_r0_of_incidences_and_treatments_from_the_literature(incidence, removal, expected):
+    drift = {"S": f"1 - S - ({incidence})", "I": f"{incidence} - ({removal})", "A": "1 - A + I"}
+    assert r0_of(drift, b=0.6, g=0.2, c=0.1, r=0.5, h=2) == pytest.approx(expected)
+
+
+def test_density_dependent_births_and_deaths_of_gao_and_hethcote_are_transitions():
+    drift = {
+        "S": "(d + r - a*r*N/K)*N - (d + (1 - a)*r*N/K)*S - b*S*I/N",
+        "I": "b*S*I/N - (g + d + (1 - a)*r*N/K)*I",
+    }
+    params = {"d": 0.02, "r": 0.03, "a": 0.4, "K": 1000, "b": 0.5, "g": 0.3}
+    model = es.Model("m", drift, derived={"N": "S + I"}, infected=["I"], params=params)
+    assert es.r0(model).item() == pytest.approx(0.5 / 0.338)
+
+
+@pytest.mark.parametrize("births", [30, 120])
+def test_birth_pulses_whose_hosts_repeat_only_after_some_years(births):
+    model = es.Model(
+        "pulsed",
+        {"S": "-2*S - 50*S*I", "I": "50*S*I - 10*I"},
+        impulses={"births": es.Impulse({"S": "B*(S + I)*exp(-S - I)"}, at=0, every=1)},
+        infected=["I"],
+        params={"B": births},
+        initial={"S": 1, "I": 0.01},
+    )
+    hosts = [1.0]
+    for _ in range(200_000):
+        hosts.append(hosts[-1] * (1 + births * math.exp(-hosts[-1])) * math.exp(-2))
+    truth = 25 * np.mean(hosts[-96_000:]) * math.expm1(2) - 10
+    for method in (None, "simulation"):
+        found = exponent(model, method=method, tol=births / 100)
+        assert abs(found["exponent"] - truth) < 4 * found["stderr"] + 1e-6 * truth
+
+
 def test_rates_that_scale_but_are_no_matrix_are_simulated():
     model = es.Model(
         "mating", {"F": "sqrt(F*M) - F/2", "M": "sqrt(F*M) - M/2"}, infected=["F", "M"]
