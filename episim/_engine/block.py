@@ -107,7 +107,10 @@ class Block:
         arrays = self._floats, self._words, self._inputs, pieces, steps, fractions, out
         sizes = self._floats.shape[1], self.shape[0] * self.shape[1], len(steps), self.step
         addresses = (array.ctypes.data for array in arrays)
-        get_kernel(self.program)(*addresses, *sizes, schedule.start, schedule.dt)
+        program = (
+            self.program.uncut if pieces.size and np.isinf(pieces[:, 0]).all() else self.program
+        )
+        get_kernel(program)(*addresses, *sizes, schedule.start, schedule.dt)
         self.step, self._has_started = int(steps[-1]), True
         return out
 

@@ -7,6 +7,7 @@ other names, reuse the compiled kernel.
 
 import hashlib
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 from episim._engine.schemes import STEP, Scheme
@@ -89,7 +90,9 @@ class Program:
     Forcing may use `$inside`, a time within the present piece, and `$table<k>` for `lookups[k]`.
     """
 
-    def __init__(self, equations: Equations, scheme: Scheme, saves_between_steps: bool) -> None:
+    def __init__(
+        self, equations: Equations, scheme: Scheme, saves_between_steps: bool, may_cut: bool = True
+    ) -> None:
         self.scheme = scheme
         self.saves_between_steps = saves_between_steps  # doubles the code, so only on request
         self.states = tuple(f"$x{i}" for i in range(len(equations.states)))
@@ -119,7 +122,7 @@ class Program:
         effects = (self._in_stored_states(train.effect) for train in equations.impulses)
         # An impulse reads its conditions at its own instant, not on the piece that follows.
         self.impulses = tuple(tuple(map(self._lift_unheld, effect)) for effect in effects)
-        self.has_pieces = equations.depends_on_time
+        self.has_pieces = equations.depends_on_time and may_cut
         # For each state, those that act on it, itself included.
         self.upstream = tuple(
             frozenset(map(equations.states.index, equations.upstream([state])))
@@ -159,6 +162,13 @@ class Program:
     def output_count(self) -> int:
         """Count the saved variables: states, then log of the infected and the regime, if any."""
         return len(self.states) + int(bool(self.infected)) + int(self.has_regimes)
+
+    @cached_property
+    def uncut(self) -> "Program":
+        """The program for a run that is one piece of time, which is faster where it can be had."""
+        if self.impulses or self.lookups or any(INSIDE in root.names for root in self.forcing):
+            return self
+        return Program(self.equations, self.scheme, self.saves_between_steps, may_cut=False)
 
     def is_signed(self, state: int) -> bool:
         """Tell whether a state has no lower bound."""

@@ -40,10 +40,9 @@ def check_values(model: Model, values: Columns, t_end: float | None) -> None:
         check_covariates(equations, equations.start, t_end)
         _warn_of_instants(equations)
         _warn_of_clocks(equations)
-    # The times of switches and impulses make sense only once their parameters do.
-    _check_in_scope(model, values, sampled_scope(replace(equations, period=None), values))
-    if equations.depends_on_time:
-        _check_in_scope(model, values, sampled_scope(equations, values, t_end))
+    if equations.impulses:  # their times can be laid out only once their intervals make sense
+        _check_in_scope(model, values, sampled_scope(replace(equations, period=None), values))
+    _check_in_scope(model, values, sampled_scope(equations, values, t_end))
     if equations.depends_on_time and size > MOST_SAMPLED_SETS:
         some = {name: column[:: -(-size // MOST_SAMPLED_SETS)] for name, column in values.items()}
         _check_in_scope(model, some, sampled_scope(equations, some, t_end))

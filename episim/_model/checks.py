@@ -41,9 +41,8 @@ def check_declaration(model: Declaration) -> None:
     fields.whole(len(model.drift), "the number of states in `drift`", 1, MAX_STATES)
     fields.whole(len(model.diffusion) + len(model.jumps), "the number of noises", 0, MAX_NOISES)
     fields.whole(len(model.impulses), "the number of impulses", 0, MAX_IMPULSES)
-    for t_end in (model.t_end, *(example.t_end for example in model.examples.values())):
-        if t_end is not None:
-            check_end(t_end, model.t_start)
+    if model.t_end is not None:
+        check_end(model.t_end, model.t_start)
     _check_names(model)
     _check_state_keys(model)
 

@@ -51,9 +51,7 @@ def _timed_coefficients(equations: Equations) -> list[Expr]:
     return list(dict.fromkeys(each for body in timed for each in in_each_regime(equations, body)))
 
 
-@functools.lru_cache(maxsize=64)
-def _finder(equations: Equations) -> PieceFinder:
-    return PieceFinder(_timed_coefficients(equations), TIME, equations.states)
+_finder = functools.lru_cache(maxsize=64)(PieceFinder)
 
 
 def timetable(
@@ -69,30 +67,38 @@ def timetable(
     Also cut wherever a smooth term changes by more than the share `change` within a `step`. The
     ends and the step may differ between sets.
     """
-    finder = _finder(equations)
+    finder = _finder(tuple(_timed_coefficients(equations)), TIME, equations.states)
     if any(constant.uses(equations.states) for constant in finder.constants):
         values = {**values, **typical_state(equations, values)}
     schedules = [(*train.times, train.interval or INFINITY) for train in equations.impulses]
     constants = evaluate_all([*finder.constants, *(e for s in schedules for e in s)], values)
     span = [np.broadcast_to(given, constants.shape[1:]) for given in (start, end, step)]
     rows, row_of_set = distinct_rows(np.vstack([span, constants]).T)
-    return Timetable(*_cut(equations, rows.tobytes(), len(rows), change), row_of_set)
+    listed = tuple(len(train.times) for train in equations.impulses)
+    pieces, impulses = _cut(finder, listed, equations.start, change, rows.tobytes(), len(rows))
+    return Timetable(pieces, impulses, row_of_set)
 
 
 @functools.lru_cache(maxsize=16)  # the chunks of a run, and the rounds of a fit, ask again
 def _cut(
-    equations: Equations, packed: bytes, count: int, change: float
+    finder: PieceFinder,
+    listed: tuple[int, ...],
+    origin: float,
+    change: float,
+    packed: bytes,
+    count: int,
 ) -> tuple[Pieces, np.ndarray]:
-    finder, columns = _finder(equations), np.frombuffer(packed).reshape(count, -1).T
+    """Do the work of `timetable` for its distinct rows. Impulse k has `listed[k]` times."""
+    columns = np.frombuffer(packed).reshape(count, -1).T
     (start, end, step), table, schedules = np.split(columns, [3, 3 + len(finder.constants)])
     pieces, falls = Pieces(np.arange(count), start, end), []
-    for train in equations.impulses:
-        times, (interval,), schedules = np.split(schedules, np.add(len(train.times), [0, 1]))
+    for length in listed:
+        times, (interval,), schedules = np.split(schedules, [length, length + 1])
         falls.append(_impulse_times(times, interval, start, end))
     if falls:
         pieces = pieces.cut(*map(np.concatenate, zip(*falls, strict=True)))
     pieces = finder.cut_at_switches(pieces, table)
-    pieces = finder.resolve(pieces, table, equations.start, step, change)
+    pieces = finder.resolve(pieces, table, origin, step, change)
 
     # Complex numbers sort by row and then by time.
     starts, counts = pieces.row + 1j * pieces.left, np.zeros((len(falls), len(pieces.row)))

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+from episim._engine.probing import reflections
 from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Models, Values, make_sweep
+from episim._ensemble.validity import warn_of_reflection
 from episim._errors import EpisimError, warn
 from episim._symbolic.evaluate import evaluate_all
 from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, substitute, total
@@ -175,6 +177,8 @@ def stationary_density(
     densities, faults = zip(*(_density(case, points.astype(float)) for case in cases), strict=True)
     _report(np.concatenate(faults))
     parts = [{"density": density} for density in densities]
+    for case in cases:
+        warn_of_reflection(case.model, reflections(case.equations, case.values, case.model.states))
     result = gather(sweep, "Stationary density", parts, {"density": "stationary density"}, ["x"])
     axis = provenance.coordinate("x", points.astype(float), cases[0].model.states[0])
     return single(result.assign_coords(x=axis), "density")

@@ -209,7 +209,8 @@ def linearised_at(case: Case) -> DiseaseFree:
         ~periodic,
         f"The coefficients or impulses of {name} vary with t but do not repeat with its `period`, "
         "so it has no long-run threshold. Give the period if there is one, as in "
-        'model.replace(period="2*pi"), or hold the rates at one time with es.r0(model, at=...).',
+        'period="2*pi" in the model, or hold the rates at one time with es.r0(model, at=...) '
+        "(--at on the command line).",
     )
     exists = has_disease_free_state(equations, case.values)
     report_missing(

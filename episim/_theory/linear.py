@@ -103,7 +103,9 @@ class Linearisation:
         masks = [reflection.sets for reflection in self.reflections if reflection.state in states]
         return np.any([np.zeros(self.case.size, bool), *masks], axis=0)
 
-    def growth(self, shares: dict[str, Expr], *, by_rule: bool = False) -> Expr:
+    def growth(
+        self, shares: dict[str, Expr], *, by_rule: bool = False, least_jump: float | None = None
+    ) -> Expr:
         """Return the drift of log Σy by Itô's formula, given each state's share of the sum.
 
         `by_rule` integrates over marks with the fixed rule, which is quick on a grid of states.
@@ -114,7 +116,7 @@ class Linearisation:
 
         result = rate(self.drift) - total(rate(noise) * rate(noise) for noise in self.noises) / 2
         for source, matrix in self.jumps:
-            size = rate(matrix)
+            size = rate(matrix) if least_jump is None else call("max", rate(matrix), least_jump)
             gain = call("log1p", size) - (size if source.compensated else 0)
             if by_rule:
                 mean = source.rate * source.measure.integrate_by_rule(gain)

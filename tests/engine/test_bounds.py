@@ -90,6 +90,10 @@ def test_the_warning_names_the_term_and_a_mend_that_works():
     for function in (es.invasion_exponent, lambda model: es.simulate(model, t_end=1)):
         with pytest.warns(es.EpisimWarning, match=mend):
             function(DRIVEN)
+    with pytest.warns(es.EpisimWarning, match=mend):
+        es.stationary_density(
+            es.Model("ou", {"x": "-x"}, diffusion=DRIVEN.diffusion), params={"s": 1}
+        )
     opened = DRIVEN.replace(bounds={"x": FREE})
     assert es.invasion_exponent(opened)["exponent"].item() == pytest.approx(-0.05)
     assert_mean(final(es.simulate(opened, seeds=2000, times=[20]), "x"), 0)

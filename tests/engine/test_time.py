@@ -140,6 +140,14 @@ def test_swept_switch_times_leave_each_path_as_it_is_alone(scheme):
         assert final(alone, "x") == whole["x"].sel(time=9).values[0, k, 2]
 
 
+@pytest.mark.parametrize("scheme", ["splitting", "euler"])
+def test_a_set_without_cuts_has_the_same_path_beside_one_with_cuts(scheme):
+    model = SWITCHED.replace(drift={"x": "x*(2 + sin(t) + exp(-((t - 1)/w)^2))"}, impulses={})
+    run = {"dt": 0.002, "times": [2], "seeds": 3, "scheme": scheme}
+    alone, beside = (es.simulate(model, params={"w": w}, **run) for w in ([9], [9, 1e-4]))
+    np.testing.assert_array_equal(alone["x"][0, 0], beside["x"][0, 0])
+
+
 def test_a_block_goes_on_across_switches_and_impulses():
     from episim._engine.block import Block, Schedule, tabulate_inputs
     from episim._ensemble.graph import Recipe

@@ -64,6 +64,8 @@ def transformed(m, own, seed):
         for name, measure in measures_for(m).items():
             if (change, name) == ("counter", "density"):
                 continue
+            if (change, name) == ("spelling", "paths") and m.is_noisy and m.is_forced:
+                continue  # other terms give other cuts, and so another sample of the same law
             sides = own[name], partial(measure, other)
             kernel = name in ("paths", "simulated_exponent")
             yield Relation(f"{change}: {name}", *sides, (m, other), kernel, symmetric=True)

@@ -12,6 +12,8 @@ from support import reflected
 
 import episim as es
 
+pytestmark = reflected
+
 FREE, POSITIVE, UNIT = (None, None), (0, None), (0, 1)
 
 
@@ -305,7 +307,6 @@ def test_an_exponent_over_a_transmission_rate_in_any_units(unit):
     assert exponent(model) == pytest.approx(math.expm1(1 + 1 / 32), rel=1e-9)
 
 
-@reflected
 def test_an_exponent_over_a_reflected_driver():
     expected = stats.truncnorm(-1, np.inf, 1).moment(3) - 1
     assert exponent(driven("1 - x", "sqrt(2)", "x^3 - 1")) == pytest.approx(expected, rel=1e-9)

@@ -287,7 +287,11 @@ def test_a_total_is_found_over_a_common_denominator():
 
 @pytest.mark.parametrize(
     ("effect", "mark", "mean_log"),
-    [("(exp(-z) - 1)*I", es.Exponential(0.5), -0.5), ("(z - 1)*I", es.LogNormal(-1, 4), -1)],
+    [
+        ("(exp(-z) - 1)*I", es.Exponential(0.5), -0.5),
+        ("3*(exp(-z) - 1)*I/3", es.Exponential(0.5), -0.5),
+        ("(z - 1)*I", es.LogNormal(-1, 4), -1),
+    ],
 )
 def test_a_jump_that_leaves_very_little_does_not_end_the_infection(effect, mark, mean_log):
     jumps = {"N": es.Jumps({"I": effect}, rate=2, mark=mark, compensated=False)}
