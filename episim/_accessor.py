@@ -297,7 +297,7 @@ class Accessor(SweepAccessor[xr.Dataset]):
         >>> es.simulate("sis_levy", params={"beta": 2}).epi.models["sis_levy"].params["beta"]
         2.0
         """
-        from episim._ensemble.runs import models_by_name
+        from episim._ensemble.cells import models_by_name
 
         return models_by_name(self._result)
 

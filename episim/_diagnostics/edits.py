@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from episim._diagnostics import paths
-from episim._ensemble import pieces, runs
+from episim._ensemble import runs, subsets
+from episim._ensemble.cells import Cells
 from episim._ensemble.sweep import Case
 from episim._errors import EpisimError
 from episim._symbolic.evaluate import evaluate_all
@@ -66,13 +67,13 @@ def log_infected(ds: xr.Dataset) -> xr.DataArray:
 
 def differs_at_start(
     ds: xr.Dataset,
-    cells: runs.Cells,
+    cells: Cells,
     values: xr.DataArray,
     expected: xr.DataArray,
     log: bool = False,
 ) -> xr.DataArray:
     """Tell which paths do not start as `expected`. It is unknown if the start was not saved."""
-    expected = expected.where(cells.map(_time_of_initial_state)["t"] == pieces.model_times(ds)[0])
+    expected = expected.where(cells.map(_time_of_initial_state)["t"] == subsets.model_times(ds)[0])
     return paths.along_time(_first_differs, values, expected, kind=bool, log=log)
 
 
@@ -93,7 +94,7 @@ def _initial_state(case: Case) -> dict[str, np.ndarray]:
     return {state: case.values[state] for state in case.model.states}
 
 
-def edited(ds: xr.Dataset, cells: runs.Cells | None) -> xr.DataArray:
+def edited(ds: xr.Dataset, cells: Cells | None) -> xr.DataArray:
     """Mark the cells whose states no longer fit their initial values, or `log_infected`."""
     if cells is None or "time" not in ds.dims:
         return xr.DataArray(False)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from episim._diagnostics import edits, paths
-from episim._ensemble.runs import Cells
+from episim._ensemble.cells import Cells
 from episim._ensemble.sweep import Case
 from episim._errors import EpisimError
 from episim._model import fields

@@ -9,7 +9,7 @@ import xarray as xr
 
 from episim._diagnostics import paths, sketch
 from episim._diagnostics.paths import Variable
-from episim._ensemble import pieces
+from episim._ensemble import subsets
 from episim._errors import EpisimError
 from episim._model import fields
 
@@ -139,7 +139,7 @@ def _apply(function: Callable[..., Any], *arrays: xr.DataArray, size: int, **key
 def _rows(
     ds: xr.Dataset, variable: Variable, burn_in: Any, at: Any, how: dict[str, Any]
 ) -> xr.Dataset:
-    """Count the window of one piece into a row for each cell."""
+    """Count the window of one subset into a row for each cell."""
     values = _window(ds, paths.series(ds, variable), burn_in, at)
     time = values["time"].values
     # Uneven times weigh by their spacing; rounding leaves even ones with exact counts.
@@ -184,7 +184,7 @@ def stationary_histogram(
         "width": sketch.HEADER + 2 * (cells if fixed is None else count),
         "log": log and fixed is None,
     }
-    counted = pieces.map_pieces(ds, lambda piece: _rows(piece, variable, burn_in, at, how))
+    counted = subsets.map_subsets(ds, lambda subset: _rows(subset, variable, burn_in, at, how))
     rows = counted["_rows"]
 
     if fixed is None:

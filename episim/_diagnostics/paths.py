@@ -1,6 +1,6 @@
 """What the diagnostics share: the variable, the time window, and statistics over seeds.
 
-All but `diagnose` and `as_result` take one piece of a result. Working dimensions start with an
+All but `diagnose` and `as_result` take one subset of a result. Working dimensions start with an
 underscore, which the name of a parameter cannot.
 """
 
@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from episim._ensemble import pieces, provenance, runs
+from episim._ensemble import provenance, runs, subsets
+from episim._ensemble.coordinates import coordinates_along
 from episim._ensemble.selection import dimension_order
 from episim._errors import EpisimError, unknown
 from episim._model import fields
@@ -102,7 +103,7 @@ def start_time(ds: xr.Dataset) -> float:
         models = runs.read_models(ds)
     except EpisimError:
         models = ()
-    return min((m.t_start for m in models), default=min(pieces.model_times(ds)[0], 0.0))
+    return min((m.t_start for m in models), default=min(subsets.model_times(ds)[0], 0.0))
 
 
 def check_times(ds: xr.Dataset) -> None:
@@ -118,7 +119,7 @@ def check_times(ds: xr.Dataset) -> None:
 def window_start(ds: xr.Dataset, burn_in: float | None, least: int = 2) -> int:
     """Return the index of the first saved time from `burn_in` on; by default from halfway."""
     check_times(ds)
-    time, start = pieces.model_times(ds), start_time(ds)
+    time, start = subsets.model_times(ds), start_time(ds)
     if burn_in is None:
         begin = (start + time[-1]) / 2
     else:
@@ -268,7 +269,7 @@ def over_seeds(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, xr.Dat
 
 
 def described(variables: Described, **attrs: Any) -> xr.Dataset:
-    """Gather the variables of one piece. Until `as_result`, their names start with a space."""
+    """Gather the variables of one subset. Until `as_result`, their names start with a space."""
     return xr.Dataset(
         {
             f" {name}": xr.Variable(array.dims, array.data, {"long_name": meaning})
@@ -291,7 +292,7 @@ def as_result(
     result = result.unify_chunks()
     if "seed" in result.dims and "seed" not in ds.dims:
         result = result.squeeze("seed")
-    result = result.assign_coords(runs.coordinates_along(ds, result.dims) | coords)
+    result = result.assign_coords(coordinates_along(ds, result.dims) | coords)
     result.attrs = ds.attrs | {"title": title} | found.attrs
     order = [dim for dim in dimension_order(ds) if dim in result.dims]
     return as_leaves(result.transpose(*order, ...))
@@ -300,5 +301,7 @@ def as_result(
 def diagnose(
     ds: xr.Dataset, title: str, function: Callable[..., xr.Dataset], *arguments: Any
 ) -> xr.Dataset:
-    """Call function(piece, *arguments) on each piece of a simulation, and label the result."""
-    return as_result(ds, title, pieces.map_pieces(ds, lambda piece: function(piece, *arguments)))
+    """Call function(subset, *arguments) on each subset of a simulation, and label the result."""
+    return as_result(
+        ds, title, subsets.map_subsets(ds, lambda subset: function(subset, *arguments))
+    )

@@ -5,7 +5,7 @@ import xarray as xr
 
 from episim._diagnostics import edits, paths
 from episim._diagnostics.paths import Variable
-from episim._ensemble import runs
+from episim._ensemble.cells import Cells, cells_if_known
 from episim._errors import EpisimError
 from episim._theory.criteria import Assessment
 from episim._theory.results import single
@@ -26,7 +26,7 @@ def _unless_all_flagged(estimate: np.ndarray, count: np.ndarray, finite: np.ndar
     return estimate
 
 
-def published_bounds(cells: runs.Cells | None, variable: Variable) -> dict[str, xr.DataArray]:
+def published_bounds(cells: Cells | None, variable: Variable) -> dict[str, xr.DataArray]:
     """Return `lower_bound` and `upper_bound` of the long-run mean; NaN where none applies."""
     if cells is None:
         return dict.fromkeys(["lower_bound", "upper_bound"], xr.DataArray(np.nan))
@@ -43,7 +43,7 @@ def _persistence(ds: xr.Dataset, variable: Variable, burn_in: float | None) -> x
     estimate, stderr, count = paths.over_seeds(average)
     estimate = paths.elementwise(_unless_all_flagged, estimate, count, is_finite, kind=float)
     factor = paths.elementwise(_student_quantile, count, kind=float)
-    cells = runs.cells_if_known(ds)
+    cells = cells_if_known(ds)
     bounds, edited = published_bounds(cells, variable), edits.edited(ds, cells)
     lower, upper = (bounds[k].broadcast_like(estimate) for k in ("lower_bound", "upper_bound"))
     if estimate.chunks:
@@ -83,7 +83,7 @@ def _running_mean(values: np.ndarray, time: np.ndarray) -> np.ndarray:
 
 
 def running_means(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
-    """Return the running mean of each path of a piece."""
+    """Return the running mean of each path of a subset."""
     values = paths.series(ds, variable)
     paths.check_times(ds)
     means = paths.along_time(_running_mean, values, new={"time": ds.sizes["time"]})
@@ -93,8 +93,8 @@ def running_means(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
 def running_mean(ds: xr.Dataset, variable: Variable = None) -> xr.DataArray:
     """Average each path from the first saved time up to each time."""
 
-    def describe(piece: xr.Dataset) -> xr.Dataset:
-        means = running_means(piece, variable)
+    def describe(subset: xr.Dataset) -> xr.Dataset:
+        means = running_means(subset, variable)
         variables = {"running_mean": (means, f"running mean of {means.name}")}
         return paths.described(variables, variable=means.name)
 

@@ -6,8 +6,9 @@ import xarray as xr
 from episim._diagnostics import edits, extinction, paths
 from episim._diagnostics.paths import Variable
 from episim._diagnostics.verdict import _is_random
-from episim._ensemble import pieces, runs
-from episim._ensemble.rerun import rerun_piece
+from episim._ensemble import subsets
+from episim._ensemble.cells import Cells
+from episim._ensemble.rerun import rerun_subset
 from episim._errors import EpisimError
 
 _DIM = " diagnostic"
@@ -43,12 +44,12 @@ def _if_repeated(moved: np.ndarray, differs: np.ndarray) -> np.ndarray:
 def _differs_from_record(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
     """Simulate a few paths again, lest an edit of the paths pass for an effect of the step."""
     few = ds.isel(seed=slice(_REPEATED_SEEDS)) if "seed" in ds.dims else ds
-    both = (paths.series(run, variable) for run in (few, rerun_piece(few)))
+    both = (paths.series(run, variable) for run in (few, rerun_subset(few)))
     return paths.elementwise(edits.differs, *both, kind=bool).any(["seed", "time"])
 
 
 def _compare(ds: xr.Dataset, variable: Variable, burn_in: float | None) -> xr.Dataset:
-    finer, first = rerun_piece(ds, refine=2), paths.window_start(ds, burn_in)
+    finer, first = rerun_subset(ds, refine=2), paths.window_start(ds, burn_in)
     finer = finer if "log_infected" in ds else finer.drop_vars("log_infected", errors="ignore")
     found = _per_path(ds, variable, first)
     coarse, fine = _stacked(found), _stacked(_per_path(finer, variable, first))
@@ -65,12 +66,12 @@ def _compare(ds: xr.Dataset, variable: Variable, burn_in: float | None) -> xr.Da
 
     # Without noise any change is many standard errors, so a negligible one does not count.
     is_rate = xr.DataArray([name == "growth_rate" for name in found], dims=_DIM)
-    time, labels = pieces.model_times(ds), ds["time"].values
+    time, labels = subsets.model_times(ds), ds["time"].values
     duration = (time[-1] - paths.start_time(ds)) * np.ptp(labels) / np.ptp(time)
     scale = abs(paths.over_seeds(coarse.where(finite))[0]) + is_rate / duration
     moved = abs(change) > 3 * stderr.fillna(0) + 1e-3 * scale
     # One random path cannot show that a step is fine, nor can paths that fail.
-    is_random = runs.Cells(ds).map(lambda case: {"random": _is_random(case)})["random"]
+    is_random = Cells(ds).map(lambda case: {"random": _is_random(case)})["random"]
     moved = moved | ((count == 1) & is_random)
     either = failed | failed_finer
     moved = moved | (failed != failed_finer).any("seed") | ((count == 0) & either.any("seed"))
@@ -90,6 +91,6 @@ def step_check(
     ds: xr.Dataset, variable: Variable = None, *, burn_in: float | None = None
 ) -> xr.Dataset:
     """Set a run beside its repeat at half the step."""
-    found = pieces.map_pieces(ds, lambda piece: _compare(piece, variable, burn_in))
+    found = subsets.map_subsets(ds, lambda subset: _compare(subset, variable, burn_in))
     names = ["mean", "mean_square", "growth_rate", "extinction_probability"][: found.sizes[_DIM]]
     return paths.as_result(ds, "Step check", found, {"diagnostic": np.array(names, object)})

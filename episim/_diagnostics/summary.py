@@ -12,6 +12,7 @@ from episim._diagnostics.extinction import extinction
 from episim._diagnostics.persistence import persistence_in_mean
 from episim._diagnostics.verdict import verdict
 from episim._ensemble import runs
+from episim._ensemble.cells import varied_values
 from episim._theory.invasion import NO_EXPONENT
 
 MAX_SETS = 30
@@ -75,7 +76,7 @@ def as_table(result: xr.Dataset, labels: Sequence[str] = ()) -> pd.DataFrame:
 
     filled = flat(codes) >= 0  # a join may leave gaps
     frame = {name: flat(array.variable)[filled] for name, array in result.items()}
-    settings = {name: result.variables[name] for name in labels} | runs.varied_values(result)
+    settings = {name: result.variables[name] for name in labels} | varied_values(result)
     table = [("model", [held[code].model.name for code in flat(codes)[filled]])]
     table += [(k, [_plain(x) for x in flat(v)[filled].tolist()]) for k, v in settings.items()]
     columns: list[tuple[str, Callable[..., str], list[str]]] = [

@@ -8,7 +8,8 @@ import xarray as xr
 
 from episim._diagnostics import outcome, paths
 from episim._diagnostics.outcome import Reason
-from episim._ensemble import pieces, runs
+from episim._ensemble import subsets
+from episim._ensemble.cells import Cells
 from episim._ensemble.sweep import Case
 from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
 from episim._model.proofs import vanishes
@@ -58,9 +59,9 @@ def theory_verdict(case: Case, precision: Precision) -> dict[str, Any]:
 def _verdict(ds: xr.Dataset, precision: Precision) -> xr.Dataset:
     outcome.log_infected(ds)
     paths.check_times(ds)
-    theory = runs.Cells(ds).map(lambda case: theory_verdict(case, precision))
+    theory = Cells(ds).map(lambda case: theory_verdict(case, precision))
     code = outcome.judge(ds, theory["is_random"])
-    window = np.ptp(pieces.model_times(ds)) / 2
+    window = np.ptp(subsets.model_times(ds)) / 2
     too_near = (abs(theory["exponent"]) * window < _E_FOLDS) & ~theory["outbreak"]
     by_trend = (code == Reason.FALLS) | (code == Reason.RETURNS)
     code = code.where(~(too_near & by_trend), int(Reason.TOO_NEAR))

@@ -6,19 +6,21 @@ import numpy as np
 import xarray as xr
 
 from episim._engine.schemes import get_scheme
-from episim._ensemble import pieces, provenance, runs
+from episim._ensemble import provenance, runs, subsets
+from episim._ensemble.cells import Cells
+from episim._ensemble.coordinates import WITHIN, coordinates_along
 from episim._ensemble.simulate import simulate_sweep
 from episim._ensemble.sweep import Sweep
 from episim._errors import EpisimError
 
 
-def rerun_piece(ds: xr.Dataset, refine: int = 1) -> xr.Dataset:
-    """Simulate each cell of a piece again, with its step divided by `refine`."""
-    cells = runs.Cells(ds, by_step=True)
+def rerun_subset(ds: xr.Dataset, refine: int = 1) -> xr.Dataset:
+    """Simulate each cell of a subset again, with its step divided by `refine`."""
+    cells = Cells(ds, by_step=True)
     if not {"seed", "time"} <= ds.coords.keys():
         raise EpisimError("This is not a simulation with its `seed` and `time`. Use the original.")
-    times, position = np.unique(pieces.model_times(ds), return_inverse=True)
-    seeds, described = pieces.seed_labels(ds), {}
+    times, position = np.unique(subsets.model_times(ds), return_inverse=True)
+    seeds, described = subsets.seed_labels(ds), {}
 
     def simulate(sweep: Sweep, step: runs.Step) -> dict[str, Any]:
         run = simulate_sweep(sweep, seeds, None, times, step.dt / refine, get_scheme(step.scheme))
@@ -27,24 +29,24 @@ def rerun_piece(ds: xr.Dataset, refine: int = 1) -> xr.Dataset:
         described.update({name: array.attrs for name, array in run.items()})
         return {str(name): array.data[0] for name, array in run.items()}
 
-    arrays = cells.map_sweeps(simulate, runs.WITHIN)
+    arrays = cells.map_sweeps(simulate, WITHIN)
     again = xr.Dataset(
         {
             k: array.assign_attrs(ds[k].attrs if k in ds else described[k])
             for k, array in arrays.items()
         }
     )
-    again = again.squeeze([dim for dim in runs.WITHIN if dim not in ds.dims])
+    again = again.squeeze([dim for dim in WITHIN if dim not in ds.dims])
     return with_labels_of(ds, again)
 
 
 def with_labels_of(ds: xr.Dataset, again: xr.Dataset) -> xr.Dataset:
     """Give paths the coordinates and attributes of the result that they repeat."""
-    return again.assign_coords(runs.coordinates_along(ds, again.dims)).assign_attrs(ds.attrs)
+    return again.assign_coords(coordinates_along(ds, again.dims)).assign_attrs(ds.attrs)
 
 
 def rerun(ds: xr.Dataset) -> xr.Dataset:
     """Simulate a result again, after any selection or join."""
-    again = with_labels_of(ds, pieces.map_pieces(ds, rerun_piece))
+    again = with_labels_of(ds, subsets.map_subsets(ds, rerun_subset))
     names = ", ".join(dict.fromkeys(model.name for model in runs.read_models(ds)))
     return again.assign_attrs(provenance.origin(f"Simulation of {names}"))

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import LogLocator
 
-from episim._ensemble import runs
+from episim._ensemble.cells import Cells
 from episim._ensemble.provenance import RENAMED
 from episim._ensemble.sweep import Case, Sweep
 from episim._model.parts import EXTINCTION, PERSISTENCE
@@ -78,7 +78,7 @@ class Plane:
     """One model, with all its parameters fixed but two."""
 
     def __init__(self, result: xr.Dataset, x: Scale, y: Scale) -> None:
-        self._sweep, self._x, self._y = next(runs.Cells(result).groups())[0], x, y
+        self._sweep, self._x, self._y = next(Cells(result).groups())[0], x, y
         self.model = self._sweep.models[0]
         self._steps = np.arange(_POINTS, dtype=float)
         self._nodes = np.stack(np.meshgrid(self._steps, self._steps), axis=-1).reshape(-1, 2)

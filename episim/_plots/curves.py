@@ -13,7 +13,8 @@ from episim._diagnostics import edits, paths, persistence
 from episim._diagnostics.extinction import default_threshold, extinction
 from episim._diagnostics.paths import Variable
 from episim._diagnostics.summary import with_error
-from episim._ensemble import pieces, provenance, runs
+from episim._ensemble import provenance, subsets
+from episim._ensemble.cells import cells_if_known
 from episim._errors import EpisimError
 from episim._model import fields
 from episim._plots import facets, reduction, references, style
@@ -82,12 +83,12 @@ def _is_empty(reduced: xr.Dataset) -> bool:
     return bool(reduced["_quantiles"].isnull().all())
 
 
-@facets.by_piece
+@facets.by_subset
 def path_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> list[Panel]:
     """Draw the ensemble beside the noise-free solution."""
     found, variables = _split(ds), facets.chosen_variables(ds, variables)
     ds = reduction.thin_times(ds)
-    cells = runs.cells_if_known(ds, by_step=True)
+    cells = cells_if_known(ds, by_step=True)
     ensembles = [facets.finished_paths(ds, variable) for variable in variables]
     reduced = _reduce(ensembles, samples, edits.edited(ds, cells))
     solution, panels = references.noise_free(ds, cells), []
@@ -131,11 +132,11 @@ def comparison_panels(runs: Mapping[str, xr.Dataset], states: Sequence[str]) -> 
     return panels
 
 
-@facets.by_piece
+@facets.by_subset
 def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> list[Panel]:
     """Draw the running means between the published bounds on their limit."""
     found, variables = _split(ds), facets.chosen_variables(ds, variables)
-    cells = runs.cells_if_known(ds)
+    cells = cells_if_known(ds)
     means = [persistence.running_means(ds, variable) for variable in variables]
     reduced = _reduce(means, samples, edits.edited(ds, cells))
     bounds = [persistence.published_bounds(cells, variable) for variable in variables]
@@ -160,13 +161,13 @@ def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: 
     return panels
 
 
-@facets.by_piece
+@facets.by_subset
 def log_prevalence_panels(ds: xr.Dataset, samples: int) -> list[Panel]:
     """Draw log_infected beside a line whose slope is the invasion exponent."""
     found = _split(ds)
     (reduced,) = _reduce([edits.log_infected(ds).where(paths.finished(ds))], samples)
-    (rates,) = dask.compute(references.exponent(runs.cells_if_known(ds)))
-    time, panels = pieces.model_times(reduction.thin_times(ds)), []
+    (rates,) = dask.compute(references.exponent(cells_if_known(ds)))
+    time, panels = subsets.model_times(reduction.thin_times(ds)), []
     for facet in found:
         if _is_empty(ensemble := facet.of(reduced)):
             continue
@@ -188,7 +189,7 @@ def log_prevalence_panels(ds: xr.Dataset, samples: int) -> list[Panel]:
     return panels
 
 
-@facets.by_piece
+@facets.by_subset
 def survival_panels(ds: xr.Dataset, threshold: float | None) -> list[Panel]:
     """Draw the share of paths that have not fallen below a threshold for good."""
     found = _split(ds)

@@ -14,6 +14,7 @@ import xarray as xr
 from episim._diagnostics import edits, paths
 from episim._diagnostics.paths import Variable
 from episim._ensemble import runs
+from episim._ensemble.cells import Cells, cells_if_known
 from episim._ensemble.graph import COUNTERS
 from episim._errors import EpisimError
 from episim._model import fields
@@ -57,7 +58,7 @@ class _Sample:
         ds: xr.Dataset,
         variables: Sequence[Variable],
         burn_in: float | None,
-        cells: runs.Cells | None = None,
+        cells: Cells | None = None,
     ) -> None:
         self.facets = facets.split(ds)
         if "time" not in ds.coords:
@@ -134,7 +135,7 @@ def _exact_curve(ds: xr.Dataset, variable: Variable, axis: _Axis) -> list[object
     return [style.line(x, density, "exact density", style.VERMILION, dims=(axis.name, "density"))]
 
 
-@facets.by_piece
+@facets.by_subset
 def histogram_panels(
     ds: xr.Dataset,
     variables: Sequence[Variable],
@@ -147,7 +148,7 @@ def histogram_panels(
         fields.whole(bins, "bins", 1, MAX_BINS),
         facets.chosen_variables(ds, variables),
     )
-    cells = runs.cells_if_known(ds)
+    cells = cells_if_known(ds)
     sample, panels = _Sample(ds, variables, burn_in, cells), []
     for facet in sample.facets:
         for k, variable in enumerate(variables):
@@ -166,7 +167,7 @@ def histogram_panels(
     return panels
 
 
-@facets.by_piece
+@facets.by_subset
 def joint_panels(
     ds: xr.Dataset, x: Variable, y: Variable, bins: int, log: bool | None, burn_in: float | None
 ) -> list[Panel]:

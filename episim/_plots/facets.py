@@ -12,7 +12,8 @@ import xarray as xr
 
 from episim._diagnostics import paths
 from episim._diagnostics.paths import Variable
-from episim._ensemble import pieces, runs
+from episim._ensemble import runs, subsets
+from episim._ensemble.cells import varied_values
 from episim._errors import EpisimError
 from episim._model.model import Model
 from episim._plots import style
@@ -58,7 +59,7 @@ def split(ds: xr.Dataset, within: Collection[str] = ("seed", "time")) -> list[Fa
             f"This would draw {count:,} models and parameter sets, and the limit is {MAX_VIEWS}. "
             "Choose some with ds.epi.sel(...), or draw ds.epi.plot.phase_diagram()."
         )
-    varied = {k: v for k, v in runs.varied_values(ds).items() if k not in within}
+    varied = {k: v for k, v in varied_values(ds).items() if k not in within}
     models = [run.model.name for run in held]
     several = len(set(models)) > 1
     extra = [dim for dim, size in sizes.items() if size > 1 and dim not in varied]
@@ -92,17 +93,17 @@ def split(ds: xr.Dataset, within: Collection[str] = ("seed", "time")) -> list[Fa
     return facets
 
 
-def by_piece(draw_piece: Callable[..., list[Panel]]) -> Callable[..., list[Panel]]:
-    """Extend a function that draws one piece to joined runs, whose times or seeds may differ."""
+def by_subset(draw_subset: Callable[..., list[Panel]]) -> Callable[..., list[Panel]]:
+    """Extend a function that draws one subset to joined runs, whose times or seeds may differ."""
 
-    @functools.wraps(draw_piece)
+    @functools.wraps(draw_subset)
     def draw_all(ds: xr.Dataset, *arguments: Any) -> list[Panel]:
-        if pieces.is_one_piece(ds):
-            return draw_piece(pieces.one_piece(ds), *arguments)
+        if subsets.is_uniform(ds):
+            return draw_subset(subsets.without_gaps(ds), *arguments)
         return [
             panel._replace(facet=facet)
             for facet in split(ds)
-            for panel in draw_piece(pieces.one_piece(facet.of(ds)), *arguments)
+            for panel in draw_subset(subsets.without_gaps(facet.of(ds)), *arguments)
         ]
 
     return draw_all

@@ -10,6 +10,8 @@ from episim._diagnostics.extinction import extinction
 from episim._diagnostics.paths import Variable
 from episim._diagnostics.persistence import persistence_in_mean
 from episim._ensemble import provenance, runs
+from episim._ensemble.cells import Cells
+from episim._ensemble.coordinates import coordinates_along, factorize_over
 from episim._ensemble.selection import to_grid
 from episim._errors import EpisimError, unknown
 from episim._model.parts import EXTINCTION, PERSISTENCE
@@ -53,14 +55,14 @@ def _measure(ds: xr.Dataset, show: str, variable: Variable, burn_in: float | Non
     else:
         ended = extinction(ds, burn_in=burn_in)
         shown = ended["probability" if show == "probability" else "mean_growth_rate"]
-    cells = runs.Cells(ds)
+    cells = Cells(ds)
     if {"exponent", "stderr"} <= ds.data_vars.keys() and "time" not in ds.dims:
         rates = dict(ds.data_vars)
     else:
         rates = dict(references.exponent(cells).items())
     shown = rates["exponent"] if shown is None else shown.rename(provenance.former_names(ds, shown))
     found = {f"_{k}": rates[k].variable for k in ("exponent", "stderr", "method") if k in rates}
-    coords = runs.coordinates_along(ds, cells.sizes)
+    coords = coordinates_along(ds, cells.sizes)
     return xr.Dataset(found | {"_shown": shown.variable}, coords, ds.attrs)
 
 
@@ -103,7 +105,7 @@ def _theory(here: xr.Dataset, x: Scale, y: Scale) -> list[Any]:
 def _as_grid(measured: xr.Dataset, x: str, y: str) -> xr.Dataset:
     grid = to_grid(measured)
     codes = runs.read_runs(grid)[0]
-    if not {x, y} <= set(grid.dims) or runs.over_cells(codes.where(codes >= 0), (x, y))[2]:
+    if not {x, y} <= set(grid.dims) or factorize_over(codes.where(codes >= 0), (x, y))[2]:
         raise EpisimError(
             f"The joined runs do not share one plane of {x} and {y}. Select one of them, or "
             "join runs with the same swept values along a new dimension."
@@ -120,7 +122,7 @@ def phase_panels(
     burn_in: float | None,
 ) -> list[Panel]:
     """Colour the plane of two swept parameters, and draw what theory says on it."""
-    runs.Cells(ds)
+    Cells(ds)
     show = show or ("mean" if "time" in ds.dims else "exponent")
     if show not in SHOWN:
         raise unknown("quantity", show, SHOWN, "for `show`")

@@ -7,7 +7,8 @@ import xarray as xr
 
 from episim._diagnostics import paths
 from episim._diagnostics.paths import Variable
-from episim._ensemble import pieces, runs
+from episim._ensemble import runs, subsets
+from episim._ensemble.cells import Cells
 from episim._ensemble.skeleton import Skeleton
 from episim._ensemble.sweep import Sweep
 from episim._errors import EpisimError
@@ -15,9 +16,9 @@ from episim._theory.density import density_at
 from episim._theory.invasion import exponent_if_any, make_precision
 
 
-def noise_free(ds: xr.Dataset, cells: runs.Cells | None) -> dict[str, xr.DataArray]:
+def noise_free(ds: xr.Dataset, cells: Cells | None) -> dict[str, xr.DataArray]:
     """Return each state's solution under the mean drift, at the times of `ds`."""
-    times = pieces.model_times(ds)
+    times = subsets.model_times(ds)
 
     def solve(sweep: Sweep, step: runs.Step) -> dict[str, np.ndarray]:
         (case,) = sweep.cases(checked=False)
@@ -30,7 +31,7 @@ def noise_free(ds: xr.Dataset, cells: runs.Cells | None) -> dict[str, xr.DataArr
     return cells.map_sweeps(solve, ["time"]) if cells else {}
 
 
-def exponent(cells: runs.Cells | None) -> dict[str, xr.DataArray]:
+def exponent(cells: Cells | None) -> dict[str, xr.DataArray]:
     """Return the invasion `exponent`, its `stderr` and `method`, lazily if they take simulation."""
     if cells is None:
         return dict.fromkeys(["exponent", "stderr"], xr.DataArray(np.nan))
@@ -39,7 +40,7 @@ def exponent(cells: runs.Cells | None) -> dict[str, xr.DataArray]:
 
 def exact_density(ds: xr.Dataset, variable: Variable, x: np.ndarray) -> np.ndarray:
     """Return the stationary density at `x`, for a selection of one model and parameter set."""
-    ((sweep, _, _),) = runs.Cells(ds).groups()
+    ((sweep, _, _),) = Cells(ds).groups()
     (case,) = sweep.cases(checked=False)
     if paths.summed_states(case.model, variable) == case.model.states:
         with contextlib.suppress(EpisimError):  # it is no one-state diffusion

@@ -7,6 +7,7 @@ import xarray as xr
 
 from episim._diagnostics import paths, summary
 from episim._ensemble import provenance, runs
+from episim._ensemble.cells import Cells, varied_values
 from episim._ensemble.sweep import INITIAL
 from episim._errors import EpisimError
 from episim._model import display
@@ -22,7 +23,7 @@ _HELD_BYTES = 256 * 2**20
 
 def _as_simulated(ds: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """Lay all cells along (model, parameter). Also name the labels of joined runs."""
-    dims = [str(dim) for dim in runs.Cells(ds).sizes if dim != "model"]
+    dims = [str(dim) for dim in Cells(ds).sizes if dim != "model"]
     if not runs.read_steps(ds)[1] or not any({"seed", "time"} <= set(a.dims) for a in ds.values()):
         raise EpisimError(
             "A report needs paths along `seed` and `time`. Give a result of es.simulate, or a "
@@ -82,7 +83,7 @@ def _distinct_models(ds: xr.Dataset, varied: dict[str, str]) -> list[Model]:
 def _phase_figures(ds: xr.Dataset) -> list[page.Figure]:
     names = phase.varying_names(ds)
     others = np.prod([len(np.unique(ds[name])) for name in names[2:]])
-    sizes = runs.Cells(ds).sizes
+    sizes = Cells(ds).sizes
     planes = others * np.prod([n for dim, n in sizes.items() if dim not in ("parameter", *names)])
     if len(names) > 1 and planes <= MAX_PANELS:
         with contextlib.suppress(EpisimError):  # the sets form no grid, or nothing is infected
@@ -124,7 +125,7 @@ def run_page(ds: xr.Dataset) -> str:
     '<!DOCTYPE html>'
     """
     whole, (ds, labels) = ds, _as_simulated(ds)
-    swept = {name: _span(values.values) for name, values in runs.varied_values(ds).items()}
+    swept = {name: _span(values.values) for name, values in varied_values(ds).items()}
     found = summary.summarise(summary.some_sets(ds)).compute()
     drawn = summary.some_sets(ds, max(_PANELS // ds.sizes["model"], 2)).isel(model=slice(_PANELS))
     table, models = summary.as_table(found, labels), _distinct_models(ds, swept)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from episim._ensemble import provenance
-from episim._ensemble.runs import absent_like
+from episim._ensemble.cells import absent_like
 from episim._ensemble.sweep import Sweep
 from episim._errors import EpisimError, warn
 

@@ -1,7 +1,7 @@
-"""A simulation cut into pieces without gaps or repeats, and their results put together again.
+"""A simulation cut into subsets without gaps or repeats, and their results put together again.
 
 Joining runs with different saved times or seeds leaves gaps of NaN, and joining runs with the
-same seeds repeats paths. In a piece, all cells have the same times and the same distinct seeds.
+same seeds repeats paths. In a subset, all cells have the same times and the same distinct seeds.
 """
 
 import itertools
@@ -12,17 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from episim._ensemble import provenance, runs
+from episim._ensemble.coordinates import WITHIN, loaded
 from episim._ensemble.provenance import SAVED, SEED, TIME
 from episim._errors import EpisimError
 
 
 def model_times(ds: xr.Dataset) -> np.ndarray:
-    """Return the times of a piece as they were simulated, whatever their labels are now."""
+    """Return the times of a subset as they were simulated, whatever their labels are now."""
     return np.atleast_1d(ds[TIME if TIME in ds.coords else "time"].values)
 
 
 def seed_labels(ds: xr.Dataset) -> np.ndarray:
-    """Return the seeds of a piece as they were simulated, whatever their labels are now."""
+    """Return the seeds of a subset as they were simulated, whatever their labels are now."""
     if SEED not in ds.coords:
         return np.atleast_1d(ds["seed"].values)
     labels = np.atleast_1d(ds[SEED].values)
@@ -32,18 +33,18 @@ def seed_labels(ds: xr.Dataset) -> np.ndarray:
 
 
 def _checked(ds: xr.Dataset) -> xr.Dataset:
-    """Load the record, and refuse a result that cannot be cut into pieces."""
+    """Load the record, and refuse a result that cannot be cut into subsets."""
     provenance.format_version(ds)
     if empty := [dim for dim, size in ds.sizes.items() if not size]:
         raise EpisimError(f"The selection along {empty[0]} is empty. Select something.")
-    for name in runs.WITHIN:
+    for name in WITHIN:
         if name in ds.coords and name not in ds.dims and ds[name].ndim:
             raise EpisimError(
                 f"`{name}` must be a dimension, but it lies along `{ds[name].dims[0]}`. Undo the "
                 f"swap_dims or stack, as in ds.swap_dims({ds[name].dims[0]}={name!r})."
             )
     names = [name for name in (*provenance.RECORD, *runs.swept_names(ds)) if name in ds.coords]
-    ds = ds.assign_coords({k: runs.loaded(ds, k) for k in names if k not in ds.indexes})
+    ds = ds.assign_coords({k: loaded(ds, k) for k in names if k not in ds.indexes})
     runs.check_ensembles(ds)
     if "time" in ds.coords and ds["time"].dtype.kind not in "iuf" and TIME not in ds.coords:
         raise EpisimError(
@@ -60,7 +61,7 @@ def _marks(ds: xr.Dataset) -> dict[str, xr.Variable]:
         times = ds.variables[TIME]
         if SAVED in ds.coords and "time" in ds[SAVED].dims:
             absent = ds.variables[SAVED].isnull()
-            # A cell that no run fills fits any times, and needs no piece of its own.
+            # A cell that no run fills fits any times, and needs no subset of its own.
             times = times.where(~absent | absent.all("time")) if absent.any() else times
         if "seed" in times.dims:
             # Paths that are pooled are compared at the times that all of them have.
@@ -85,19 +86,19 @@ def _marks(ds: xr.Dataset) -> dict[str, xr.Variable]:
 def _cuts(marks: dict[str, xr.Variable]) -> tuple[Hashable, list[int]]:
     """Find a dimension along which times or seeds change, and the positions where they do."""
     for mark in marks.values():
-        for dim in (dim for dim in mark.dims if dim not in runs.WITHIN):
+        for dim in (dim for dim in mark.dims if dim not in WITHIN):
             rows = mark.fillna(np.inf).transpose(dim, ...).values.reshape(mark.sizes[dim], -1)
             if (changes := np.flatnonzero((rows[1:] != rows[:-1]).any(axis=1))).size:
                 return dim, [0, *(changes + 1).tolist(), len(rows)]
     return None, []
 
 
-def is_one_piece(ds: xr.Dataset) -> bool:
+def is_uniform(ds: xr.Dataset) -> bool:
     """Tell whether all cells have the same times and seeds."""
     return not _cuts(_marks(_checked(ds)))[1]
 
 
-def _piece(
+def _subset(
     ds: xr.Dataset, marks: dict[str, xr.Variable]
 ) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
     """Drop gaps and repeats. Also return where each old position went, or −1 for a gap."""
@@ -133,10 +134,10 @@ def _piece(
     return ds, places
 
 
-def one_piece(ds: xr.Dataset) -> xr.Dataset:
-    """Return a result that `is_one_piece` without its gaps and repeats, on a numeric `time`."""
+def without_gaps(ds: xr.Dataset) -> xr.Dataset:
+    """Return a result that `is_uniform` without its gaps and repeats, on a numeric `time`."""
     ds = _checked(ds)
-    return _piece(ds, _marks(ds))[0]
+    return _subset(ds, _marks(ds))[0]
 
 
 def _map(ds: xr.Dataset, function: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
@@ -147,8 +148,8 @@ def _map(ds: xr.Dataset, function: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dat
         return xr.concat(
             parts, dim, data_vars="all", coords="minimal", combine_attrs="drop_conflicts"
         )
-    piece, places = _piece(ds, marks)
-    found = function(piece)
+    subset, places = _subset(ds, marks)
+    found = function(subset)
     found = found.drop_vars(list(found.coords))
     for dim, place in places.items():
         if dim in found.dims:
@@ -160,6 +161,6 @@ def _map(ds: xr.Dataset, function: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dat
     return found
 
 
-def map_pieces(ds: xr.Dataset, function: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
-    """Apply a function to each piece, and lay out its variables like `ds`, with no coordinates."""
+def map_subsets(ds: xr.Dataset, function: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
+    """Apply a function to each subset, and lay out its variables like `ds`, with no coordinates."""
     return _map(_checked(ds), function)
