@@ -28,7 +28,8 @@ def mismatch(total: np.ndarray, logs: np.ndarray) -> np.ndarray:
     return differs(np.maximum(total, 0), expected) | (np.isinf(expected) & np.isfinite(total))
 
 
-def _matching(logs: np.ndarray, total: np.ndarray) -> np.ndarray:
+def _checked_logs(logs: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """Return `logs`, with NaN where the infected total is, and refuse them if the two disagree."""
     # Most paths agree closely, and this is the quicker test.
     with np.errstate(all="ignore"):
         doubtful = ~(np.abs(np.log(total) - logs) <= _SLACK)
@@ -45,6 +46,7 @@ def _matching(logs: np.ndarray, total: np.ndarray) -> np.ndarray:
 
 
 def _infected_total(ds: xr.Dataset) -> xr.DataArray | None:
+    """Return the sum that `log_infected` is the logarithm of, if it can still be formed."""
     try:
         models = runs.read_models(ds)
         # States that may be negative count by their size.
@@ -62,7 +64,7 @@ def log_infected(ds: xr.Dataset) -> xr.DataArray:
     logs, total = paths.series(ds, "log_infected"), _infected_total(ds)
     if total is None:
         return logs
-    return paths.elementwise(_matching, logs, total, kind=logs.dtype).rename(logs.name)
+    return paths.elementwise(_checked_logs, logs, total, kind=logs.dtype).rename(logs.name)
 
 
 def differs_at_start(

@@ -22,8 +22,8 @@ def default_threshold(ds: xr.Dataset) -> xr.DataArray:
     return RELATIVE_THRESHOLD * Cells(ds).map(_initial_total)["total"]
 
 
-def _unless_moved(values: np.ndarray, moved: np.ndarray) -> np.ndarray:
-    if moved.any():
+def _refuse_if_rescaled(values: np.ndarray, rescaled: np.ndarray) -> np.ndarray:
+    if rescaled.any():
         raise EpisimError(
             "The paths do not start at the recorded initial values, as after rescaling, so the "
             "default threshold does not fit them. Use the result as simulated, or call "
@@ -35,8 +35,8 @@ def _unless_moved(values: np.ndarray, moved: np.ndarray) -> np.ndarray:
 def if_threshold_fits(ds: xr.Dataset, found: xr.DataArray, logs: xr.DataArray) -> xr.DataArray:
     """Return what was `found` with the default threshold. It fails for rescaled paths."""
     cells = Cells(ds)
-    moved = edits.differs_at_start(ds, cells, logs, cells.map(_initial_total)["total"], log=True)
-    return paths.elementwise(_unless_moved, found, moved, kind=float)
+    rescaled = edits.differs_at_start(ds, cells, logs, cells.map(_initial_total)["total"], log=True)
+    return paths.elementwise(_refuse_if_rescaled, found, rescaled, kind=float)
 
 
 def _growth_rate(logs: np.ndarray, time: np.ndarray, first: int) -> np.ndarray:
@@ -48,11 +48,12 @@ def _growth_rate(logs: np.ndarray, time: np.ndarray, first: int) -> np.ndarray:
 def _extinction_time(logs: np.ndarray, time: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
         below = logs <= np.log(threshold)[..., None]
+    # How many saved times in a row, counted back from the last, are below the threshold.
     last_run = np.where(below.all(axis=-1), len(time), below[..., ::-1].argmin(axis=-1))
     return np.append(time, np.nan)[len(time) - last_run]
 
 
-def _wilson(share: xr.DataArray, count: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+def _wilson_interval(share: xr.DataArray, count: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     weight = _NORMAL_QUANTILE**2 / count.where(count > 0)
     half = (weight * share * (1 - share) + weight**2 / 4) ** 0.5
     low, high = ((share + weight / 2 + side * half) / (1 + weight) for side in (-1, 1))
@@ -66,11 +67,15 @@ def per_path(
     logs = edits.log_infected(ds)
     if threshold is None:
         level = default_threshold(ds)
-    elif (level := xr.DataArray(fields.real(threshold, "threshold"))) < 0:
-        raise EpisimError(f"The threshold is {threshold}. Give a prevalence of 0 or more.")
+    else:
+        level = xr.DataArray(fields.real(threshold, "threshold"))
+        if level < 0:
+            raise EpisimError(f"The threshold is {threshold}. Give a prevalence of 0 or more.")
     growth = paths.where_whole(ds, paths.along_time(_growth_rate, logs, first=first), logs)
     when = paths.along_time(_extinction_time, logs, level).where(growth.notnull())
-    return growth, if_threshold_fits(ds, when, logs) if threshold is None else when
+    if threshold is None:
+        when = if_threshold_fits(ds, when, logs)
+    return growth, when
 
 
 def _extinction(ds: xr.Dataset, threshold: float | None, burn_in: float | None) -> xr.Dataset:
@@ -79,7 +84,7 @@ def _extinction(ds: xr.Dataset, threshold: float | None, burn_in: float | None) 
     mean_growth, growth_stderr, _ = paths.over_seeds(growth)
     counted = growth.notnull()
     probability, _, count = paths.over_seeds(when.notnull().where(counted))
-    low, high = _wilson(probability, count)
+    low, high = _wilson_interval(probability, count)
     ended = (when <= paths.time_like(ds["log_infected"])).sum("seed")
     variables = {
         "growth_rate": (growth, "slope of log_infected across the window, along one path"),

@@ -19,6 +19,7 @@ _LEAST_LOGGED = 1e-250  # below this a density per unit of x would overflow
 
 
 def _fixed_edges(bins: Any, limits: Any, log: bool) -> np.ndarray | None:
+    """Return the edges of the bins, or None if they are to span the values."""
     if np.iterable(bins):
         edges = np.array(fields.sequence(bins, "bins", fields.real))
         if not 1 < len(edges) <= MAX_BINS + 1 or (np.diff(edges) <= 0).any() or limits is not None:
@@ -32,10 +33,12 @@ def _fixed_edges(bins: Any, limits: Any, log: bool) -> np.ndarray | None:
     low, high = (fields.real(end, "range") for end in fields.interval(limits, "range"))
     if log and low <= 0:
         raise EpisimError(f"Logarithmic bins cannot start at {low:g}. Give a positive `range`.")
-    return (np.geomspace if log else np.linspace)(low, high, count + 1)
+    spaced = np.geomspace if log else np.linspace
+    return spaced(low, high, count + 1)
 
 
 def _window(ds: xr.Dataset, values: xr.DataArray, burn_in: Any, at: Any) -> xr.DataArray:
+    """Select the times from `burn_in` on, or the one time `at`."""
     if at is not None and burn_in is not None:
         raise EpisimError("Give `at` or `burn_in`, not both.")
     if "time" not in values.dims:
@@ -85,6 +88,7 @@ def _add(rows: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
 def _count_rows(
     data: Any, kept: Any, weights: Any, *, width: int, merge: Callable[..., Any], **how: Any
 ) -> Any:
+    """Count each chunk into rows of length `width`, and `merge` those along the seeds."""
     if isinstance(data, np.ndarray):
         return paths.reduce_seeds(_count_block(data, np.asarray(kept), weights, **how), merge)
     import dask.array as da
@@ -107,6 +111,7 @@ def _count_rows(
 
 
 def _regroup(rows: np.ndarray, layout: np.ndarray, bins: int) -> np.ndarray:
+    """Count sketches into the bins of a `sketch.layout`."""
     exponent, origin, group = layout
     flat = rows.reshape(-1, rows.shape[-1])
     counts = [sketch.regroup(row, int(exponent), origin, int(group), bins).ravel() for row in flat]
@@ -121,7 +126,7 @@ def _edges(layout: np.ndarray, bins: int, log: bool) -> np.ndarray:
 
 
 def _apply(function: Callable[..., Any], *arrays: xr.DataArray, size: int, **keywords: Any) -> Any:
-    """Map arrays along `row` to one of length `size`."""
+    """Map arrays along `_row` to one of length `size`."""
     core = [[f"_row{k}"] if "_row" in array.dims else [] for k, array in enumerate(arrays)]
     renamed = [a.rename(_row=dims[0]) if dims else a for a, dims in zip(arrays, core, strict=True)]
     return xr.apply_ufunc(
@@ -160,6 +165,27 @@ def _rows(
     return xr.Dataset({"_rows": rows.variable}, attrs={"variable": values.name, **window})
 
 
+def _statistics(rows: xr.DataArray, widths: xr.DataArray, name: Any) -> paths.Described:
+    """Compute the result from each cell's counts in the early and the late half of the window."""
+    count = len(widths)
+    early, late = (
+        rows.isel(_row=slice(start, start + count)).rename(_row="bin")
+        for start in (sketch.HEADER, sketch.HEADER + count)
+    )
+    weights = rows.isel(_row=sketch.WEIGHTS)
+    first, second = weights.isel(_row=0), weights.isel(_row=1)
+    early_weight, late_weight, whole = (w.where(w > 0) for w in (first, second, first + second))
+    gap = early / early_weight - late / late_weight
+    # The second term is the gap in the mass beyond the bins.
+    distance = (abs(gap).sum("bin", skipna=False) + abs(gap.sum("bin", skipna=False))) / 2
+    outside = (1 - (early + late).sum("bin") / whole).clip(0)
+    return {
+        "density": ((early + late) / whole / widths, f"density of {name}"),
+        "outside": (outside, "share of values beyond the bins"),
+        "drift": (distance, "total variation distance between the halves of the window"),
+    }
+
+
 def stationary_histogram(
     ds: xr.Dataset,
     variable: Variable = None,
@@ -174,21 +200,20 @@ def stationary_histogram(
     fixed = _fixed_edges(bins, range, log)
     count = int(bins) if fixed is None else len(fixed) - 1  # type: ignore[arg-type]
     cells = count * _CELLS_PER_BIN
-    how: dict[str, Any] = {
-        "count": functools.partial(sketch.make, cells=cells),
-        "merge": sketch.merge,
-    }
-    if fixed is not None:
-        how = {"count": functools.partial(_count_fixed, edges=fixed), "merge": _add}
-    how |= {
-        "width": sketch.HEADER + 2 * (cells if fixed is None else count),
-        "log": log and fixed is None,
-    }
+    how: dict[str, Any]
+    if fixed is None:
+        counter = functools.partial(sketch.make, cells=cells)
+        how = {"count": counter, "merge": sketch.merge, "log": log}
+        how["width"] = sketch.HEADER + 2 * cells
+    else:
+        counter = functools.partial(_count_fixed, edges=fixed)
+        how = {"count": counter, "merge": _add, "log": False}
+        how["width"] = sketch.HEADER + 2 * count
     counted = subsets.map_subsets(ds, lambda subset: _rows(subset, variable, burn_in, at, how))
     rows = counted["_rows"]
 
     if fixed is None:
-        extremes = (rows.isel(_row=0).min(), rows.isel(_row=1).max())
+        extremes = (rows.isel(_row=sketch.LEAST).min(), rows.isel(_row=sketch.GREATEST).max())
         layout = _apply(sketch.layout, *extremes, size=3, cells=cells, bins=count)
         rows = _apply(_regroup, rows, layout, size=sketch.HEADER + 2 * count, bins=count)
         edges = _apply(_edges, layout, size=count + 1, bins=count, log=log).data
@@ -197,26 +222,8 @@ def stationary_histogram(
     left, right = edges[:-1], edges[1:]
     center = left**0.5 * right**0.5 if log else (left + right) / 2
 
-    early, late = (
-        rows.isel(_row=slice(start, start + count)).rename(_row="bin")
-        for start in (sketch.HEADER, sketch.HEADER + count)
-    )
-    wholes = [rows.isel(_row=k) for k in (3, 4)]
-    first, second, whole = (w.where(w > 0) for w in (*wholes, wholes[0] + wholes[1]))
-    gap = early / first - late / second
-    distance = (abs(gap).sum("bin", skipna=False) + abs(gap.sum("bin", skipna=False))) / 2
     name = counted.attrs.get("variable", variable or "infected total")
-    variables = {
-        "density": (
-            (early + late) / whole / xr.DataArray(right - left, dims="bin"),
-            f"density of {name}",
-        ),
-        "outside": (
-            (1 - (early + late).sum("bin") / whole).clip(0),
-            "share of values beyond the bins",
-        ),
-        "drift": (distance, "total variation distance between the halves of the window"),
-    }
+    variables = _statistics(rows, xr.DataArray(right - left, dims="bin"), name)
     places = {"left": left, "center": center, "right": right}
     coords = {k: ("bin", v, {"long_name": f"{k} of the bin of {name}"}) for k, v in places.items()}
     found = paths.described(variables, **counted.attrs | {"variable": name})

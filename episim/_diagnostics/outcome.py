@@ -40,10 +40,10 @@ _FEATURES = 8
 
 def _features(logs: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Return each path's slope and mean in the last three quarters, its range and its end."""
-    marks = np.searchsorted(time, np.linspace(time[0], time[-1], 5)[1:]).clip(0, len(time) - 1)
-    if len(time) < FEWEST_TIMES or len(set(marks)) < 4:
+    ends = np.searchsorted(time, np.linspace(time[0], time[-1], 5)[1:]).clip(0, len(time) - 1)
+    if len(time) < FEWEST_TIMES or len(set(ends)) < 4:
         return np.full((*logs.shape[:-1], _FEATURES), np.nan)
-    quarters = list(itertools.pairwise(marks))
+    quarters = list(itertools.pairwise(ends))
     with np.errstate(invalid="ignore"):
         slopes = [(logs[..., b] - logs[..., a]) / (time[b] - time[a]) for a, b in quarters]
         means = [paths.time_average(logs[..., : b + 1], time[: b + 1], a) for a, b in quarters]
@@ -57,6 +57,7 @@ def _mean_and_error(samples: np.ndarray) -> tuple[float, float]:
 
 
 def _judge(features: np.ndarray, threshold: float, is_random: bool) -> Reason:
+    """Decide from the `_features` of one ensemble, which has a row for each path."""
     features = features[~np.isnan(features[:, -1])]
     if len(features) < (FEWEST_SEEDS if is_random else 1):
         return Reason.TOO_FEW
@@ -68,6 +69,7 @@ def _judge(features: np.ndarray, threshold: float, is_random: bool) -> Reason:
     features = features[np.isfinite(features).all(axis=1)]
     if not len(features):
         return Reason.MOVING
+    # The digits number the quarters of the run.
     slope2, slope3, slope4, mean2, mean3, mean4, spread, end = features.T
 
     # At the threshold log I is a random walk held from above, whose mean also sinks. Its slope
@@ -80,11 +82,9 @@ def _judge(features: np.ndarray, threshold: float, is_random: bool) -> Reason:
         fading = slowing < min(0.02 * -slope, 0.5 * (slope3 - slope2).mean())
         if slowing > 3 * slowing_error + 1e-6 * -slope and not fading:
             return Reason.SLOWING
-        return (
-            Reason.FALLS
-            if threshold > 0 and np.median(end) < math.log(threshold)
-            else Reason.NOT_LOW
-        )
+        if threshold > 0 and np.median(end) < math.log(threshold):
+            return Reason.FALLS
+        return Reason.NOT_LOW
 
     shift, shift_error = _mean_and_error(mean4 - mean3)
     if abs(shift) > 3 * shift_error + min(0.05 * spread.mean(), 0.1) + 1e-9:
@@ -92,9 +92,9 @@ def _judge(features: np.ndarray, threshold: float, is_random: bool) -> Reason:
     if mean2.std() > 1e-9:
         # A path that returns to a level forgets where it was; a random walk has slope 1 here.
         before, after = mean2 - mean2.mean(), mean4 - mean4.mean()
-        memory = before @ after / (before @ before)
-        memory_error = (after - memory * before).std() / math.sqrt(before @ before)
-        if memory + 2 * memory_error > 0.8:
+        regression = before @ after / (before @ before)
+        regression_error = (after - regression * before).std() / math.sqrt(before @ before)
+        if regression + 2 * regression_error > 0.8:
             return Reason.WANDERING
     return Reason.RETURNS
 

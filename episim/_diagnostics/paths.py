@@ -26,7 +26,9 @@ POPULATION = "population"
 def summed_states(model: Model, variable: Variable) -> tuple[str, ...]:
     """Return the names whose sum `variable` stands for in one model."""
     if variable is None:
-        return tuple(model.infected) or (model.states if len(model.states) == 1 else ())
+        if not model.infected and len(model.states) == 1:
+            return model.states
+        return tuple(model.infected)
     if variable == POPULATION and POPULATION not in model.states:
         return tuple(state for state in model.states if state not in model.auxiliary)
     return fields.texts(variable, "variable")
@@ -36,27 +38,30 @@ def series(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
     """Return the paths of a variable or a sum of them, always with a `seed` dimension."""
     available = [str(name) for name, array in ds.items() if "time" in array.coords]
     if isinstance(variable, str) and variable in available:
-        values, label = ds[variable], variable
-    else:
-        codes, held = runs.read_runs(ds)
-        members = [summed_states(run.model, variable) for run in held]
-        names = list(dict.fromkeys(name for group in members for name in group))
-        if not names:
-            raise EpisimError(
-                f"The model names no infected states. Give a variable: {', '.join(available)}."
-            )
-        for name in (name for name in names if name not in available):
-            raise unknown("variable", name, [*available, POPULATION])
-        parts = [provenance.without_record(ds[name]) for name in names]
-        if len(set(members)) > 1:
-            empty = codes.copy(data=np.array([0 if g else np.nan for g in members])[codes.values])
-            counts = [
-                codes.copy(data=np.array([n in g for g in members])[codes.values]) for n in names
-            ]
-            parts = [part.where(mask, empty) for part, mask in zip(parts, counts, strict=True)]
-        values = sum(parts[1:], parts[0])
-        label = " + ".join(names) if len(set(members)) == 1 else variable or "infected total"  # type: ignore[assignment]
-    return _with_seed(values).rename(label)
+        return _with_seed(ds[variable]).rename(variable)
+    codes, held = runs.read_runs(ds)
+    members = [summed_states(run.model, variable) for run in held]
+    names = list(dict.fromkeys(name for group in members for name in group))
+    if not names:
+        raise EpisimError(
+            f"The model names no infected states. Give a variable: {', '.join(available)}."
+        )
+    if missing := [name for name in names if name not in available]:
+        raise unknown("variable", missing[0], [*available, POPULATION])
+    parts = [provenance.without_record(ds[name]) for name in names]
+    label: Any = " + ".join(names)
+    if len(set(members)) > 1:
+        # Each run sums its own states. One that has none gives NaN.
+        fill = _in_cells(codes, [0 if group else np.nan for group in members])
+        masks = [_in_cells(codes, [name in group for group in members]) for name in names]
+        parts = [part.where(mask, fill) for part, mask in zip(parts, masks, strict=True)]
+        label = variable or "infected total"
+    return _with_seed(sum(parts[1:], parts[0])).rename(label)
+
+
+def _in_cells(codes: xr.Variable, by_run: Sequence[Any]) -> xr.Variable:
+    """Give each cell the value of its run."""
+    return codes.copy(data=np.array(by_run)[codes.values])
 
 
 def _with_seed(values: xr.DataArray) -> xr.DataArray:
@@ -196,9 +201,10 @@ def _masked(values: np.ndarray, has_gap: np.ndarray, kept: np.ndarray) -> np.nda
     return np.where(kept, values, np.nan)
 
 
-def _has_gap(paths: np.ndarray, time: np.ndarray, first: int, open_end: bool) -> np.ndarray:
+def _has_gap(paths: np.ndarray, time: np.ndarray, first: int, nan_means_failed: bool) -> np.ndarray:
     missing = np.isnan(paths)
-    return missing[..., first:].any(-1) & ~(missing[..., -1] if open_end else missing.all(-1))
+    left_out = missing[..., -1] if nan_means_failed else missing.all(-1)
+    return missing[..., first:].any(-1) & ~left_out
 
 
 def where_whole(
@@ -208,7 +214,9 @@ def where_whole(
 
     Without `failed`, a path that ends in NaN is taken to have failed.
     """
-    has_gap = along_time(_has_gap, values, kind=bool, first=first, open_end="failed" not in ds)
+    has_gap = along_time(
+        _has_gap, values, kind=bool, first=first, nan_means_failed="failed" not in ds
+    )
     return elementwise(_masked, found, has_gap, xr.DataArray(finished(ds)), kind=float)
 
 
@@ -269,7 +277,10 @@ def over_seeds(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, xr.Dat
 
 
 def described(variables: Described, **attrs: Any) -> xr.Dataset:
-    """Gather the variables of one subset. Until `as_result`, their names start with a space."""
+    """Gather the variables of one subset.
+
+    Until `as_result` their names start with a space, so that none clashes with a swept name.
+    """
     return xr.Dataset(
         {
             f" {name}": xr.Variable(array.dims, array.data, {"long_name": meaning})
@@ -284,6 +295,7 @@ def as_result(
 ) -> xr.Dataset:
     """Label what was `described`, with new `coords`, and carry over the simulation's record."""
     coords = dict(coords or {})
+    # A swept name that is also the name of a result gets a prefix.
     names = {name: str(name).strip() for name in (*found, *found.dims) if str(name)[0] == " "}
     taken = [name for name in (*names.values(), *coords) if name in ds.coords or name in ds.dims]
     renamed = {name: provenance.RENAMED + name for name in taken}

@@ -17,7 +17,9 @@ def _student_quantile(count: np.ndarray) -> np.ndarray:
     return stdtrit(np.where(count > 1, count - 1, np.nan), 0.975)
 
 
-def _unless_all_flagged(estimate: np.ndarray, count: np.ndarray, finite: np.ndarray) -> np.ndarray:
+def _refuse_if_all_flagged(
+    estimate: np.ndarray, count: np.ndarray, finite: np.ndarray
+) -> np.ndarray:
     if ((count == 0) & finite).any():
         raise EpisimError(
             "`failed` marks every path, though all are finite, as after adding a number to the "
@@ -41,7 +43,7 @@ def _persistence(ds: xr.Dataset, variable: Variable, burn_in: float | None) -> x
     is_finite = (abs(average) < np.inf).all("seed")
     average = paths.where_whole(ds, average, values, first)
     estimate, stderr, count = paths.over_seeds(average)
-    estimate = paths.elementwise(_unless_all_flagged, estimate, count, is_finite, kind=float)
+    estimate = paths.elementwise(_refuse_if_all_flagged, estimate, count, is_finite, kind=float)
     factor = paths.elementwise(_student_quantile, count, kind=float)
     cells = cells_if_known(ds)
     bounds, edited = published_bounds(cells, variable), edits.edited(ds, cells)

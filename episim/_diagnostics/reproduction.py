@@ -54,15 +54,15 @@ class Reproduction(NamedTuple):
 
 def _means(ds: xr.Dataset, model: Model) -> tuple[dict[str, tuple[float, float]], bool]:
     """Return the means over the second half, and whether they are precise and have settled."""
-    means, good = {}, True
+    means, settled = {}, True
     last_quarter = 0.25 * model.t_start + 0.75 * float(ds["time"][-1])
     for state in model.states:
         half = persistence_in_mean(ds, state)
         last = persistence_in_mean(ds, state, burn_in=last_quarter)
         means[state] = mean, error = half["estimate"].item(), half["stderr"].item()
         trend = abs(last["estimate"].item() - mean)
-        good &= error <= 0.005 * abs(mean) and trend <= 0.001 * abs(mean) + 3 * error
-    return means, good
+        settled &= error <= 0.005 * abs(mean) and trend <= 0.001 * abs(mean) + 3 * error
+    return means, settled
 
 
 def reproduce(model: Model, example: str) -> Reproduction:
@@ -79,11 +79,12 @@ def reproduce(model: Model, example: str) -> Reproduction:
             model, example=example, seeds=SEEDS, t_end=t_end, save_every=spacing
         ).compute()
         said = verdict(ds).compute().squeeze()
-        means, good = _means(ds, model)
+        means, settled = _means(ds, model)
         outcome, rate = said["simulated"].item(), abs(said["exponent"].item())
         longest = min(longest, max(_MAX_STEPS * ds.attrs["dt"], length))
-        if outcome == EXTINCTION or (outcome != UNDECIDED and good) or 2 * length > longest:
+        if outcome == EXTINCTION or (outcome != UNDECIDED and settled) or 2 * length > longest:
             return Reproduction(example, comparisons, stored.claimed, said, t_end, means)
+        # Run 4 to 16 times as long, as the exponent suggests, to a length of two digits.
         wanted = _E_FOLDS / rate if rate > 0 else math.nan
         length = float(f"{min(max(4 * length, min(16 * length, wanted)), longest):.2g}")
         t_end = start + length

@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
-HEADER = 5
+LEAST, GREATEST, EXPONENT = range(3)
+WEIGHTS = slice(3, 5)
+HEADER = 5  # entries before the cells
 
 
 def cell_exponent(least: float, greatest: float, cells: int) -> int:
@@ -29,12 +31,14 @@ def make(halves: list[np.ndarray], weights: list[np.ndarray], cells: int) -> np.
     """Sketch (seed, time) values. NaN is ignored; infinities count, but fall in no cell."""
     row = np.zeros(HEADER + 2 * cells)
     finite = [np.isfinite(half) for half in halves]
-    row[0] = min(h.min(initial=np.inf, where=f) for h, f in zip(halves, finite, strict=True))
-    row[1] = max(h.max(initial=-np.inf, where=f) for h, f in zip(halves, finite, strict=True))
-    row[3:5] = [(~np.isnan(h)).sum(axis=0) @ w for h, w in zip(halves, weights, strict=True)]
-    if row[0] <= row[1]:
-        row[2] = exponent = cell_exponent(row[0], row[1], cells)
-        origin = np.floor(np.ldexp(row[0], -exponent))
+    row[LEAST] = min(h.min(initial=np.inf, where=f) for h, f in zip(halves, finite, strict=True))
+    row[GREATEST] = max(
+        h.max(initial=-np.inf, where=f) for h, f in zip(halves, finite, strict=True)
+    )
+    row[WEIGHTS] = [(~np.isnan(h)).sum(axis=0) @ w for h, w in zip(halves, weights, strict=True)]
+    if row[LEAST] <= row[GREATEST]:
+        row[EXPONENT] = exponent = cell_exponent(row[LEAST], row[GREATEST], cells)
+        origin = np.floor(np.ldexp(row[LEAST], -exponent))
         for k, (half, kept) in enumerate(zip(halves, finite, strict=True)):
             index = (np.floor(np.ldexp(half[kept], -exponent)) - origin).astype(np.intp)
             counts = np.bincount(index, np.broadcast_to(weights[k], half.shape)[kept], cells)
@@ -45,10 +49,10 @@ def make(halves: list[np.ndarray], weights: list[np.ndarray], cells: int) -> np.
 def regroup(row: np.ndarray, exponent: int, origin: float, group: int, count: int) -> np.ndarray:
     """Count a sketch into `count` bins of `group` cells of width 2^exponent from cell `origin`."""
     halves = row[HEADER:].reshape(2, -1)
-    if not row[0] <= row[1]:
+    if not row[LEAST] <= row[GREATEST]:
         return np.zeros((2, count))
-    own = np.floor(np.ldexp(row[0], -int(row[2]))) + np.arange(halves.shape[1])
-    coarse = np.floor(np.ldexp(own, max(int(row[2]) - exponent, -60)))
+    own = np.floor(np.ldexp(row[LEAST], -int(row[EXPONENT]))) + np.arange(halves.shape[1])
+    coarse = np.floor(np.ldexp(own, max(int(row[EXPONENT]) - exponent, -60)))
     index = np.clip((coarse - origin) // group, 0, count - 1).astype(np.intp)
     return np.stack([np.bincount(index, half, count) for half in halves])
 
@@ -59,10 +63,11 @@ def merge(rows: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
     merged = np.zeros((*rows.shape[:-2], 1, rows.shape[-1]))
     for place in np.ndindex(rows.shape[:-2]):
         parts, row = rows[place], merged[place][0]
-        row[:2], row[3:5] = (parts[:, 0].min(), parts[:, 1].max()), parts[:, 3:5].sum(axis=0)
-        if row[0] <= row[1]:
-            row[2] = exponent = cell_exponent(row[0], row[1], cells)
-            origin = np.floor(np.ldexp(row[0], -exponent))
+        row[LEAST], row[GREATEST] = parts[:, LEAST].min(), parts[:, GREATEST].max()
+        row[WEIGHTS] = parts[:, WEIGHTS].sum(axis=0)
+        if row[LEAST] <= row[GREATEST]:
+            row[EXPONENT] = exponent = cell_exponent(row[LEAST], row[GREATEST], cells)
+            origin = np.floor(np.ldexp(row[LEAST], -exponent))
             row[HEADER:] = np.sum(
                 [regroup(p, exponent, origin, 1, cells) for p in parts], 0
             ).ravel()

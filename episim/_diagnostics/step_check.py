@@ -5,7 +5,7 @@ import xarray as xr
 
 from episim._diagnostics import edits, extinction, paths
 from episim._diagnostics.paths import Variable
-from episim._diagnostics.verdict import _is_random
+from episim._diagnostics.verdict import is_random
 from episim._ensemble import subsets
 from episim._ensemble.cells import Cells
 from episim._ensemble.rerun import rerun_subset
@@ -32,7 +32,7 @@ def _stacked(found: dict[str, xr.DataArray]) -> xr.DataArray:
     return xr.DataArray(xr.Variable.concat([array.variable for array in found.values()], _DIM))
 
 
-def _if_repeated(moved: np.ndarray, differs: np.ndarray) -> np.ndarray:
+def _refuse_if_edited(moved: np.ndarray, differs: np.ndarray) -> np.ndarray:
     if differs.any():
         raise EpisimError(
             "These paths are not the ones that their record gives, as after arithmetic or "
@@ -50,7 +50,8 @@ def _differs_from_record(ds: xr.Dataset, variable: Variable) -> xr.DataArray:
 
 def _compare(ds: xr.Dataset, variable: Variable, burn_in: float | None) -> xr.Dataset:
     finer, first = rerun_subset(ds, refine=2), paths.window_start(ds, burn_in)
-    finer = finer if "log_infected" in ds else finer.drop_vars("log_infected", errors="ignore")
+    if "log_infected" not in ds:
+        finer = finer.drop_vars("log_infected", errors="ignore")
     found = _per_path(ds, variable, first)
     coarse, fine = _stacked(found), _stacked(_per_path(finer, variable, first))
     failed, failed_finer = (
@@ -68,14 +69,17 @@ def _compare(ds: xr.Dataset, variable: Variable, burn_in: float | None) -> xr.Da
     is_rate = xr.DataArray([name == "growth_rate" for name in found], dims=_DIM)
     time, labels = subsets.model_times(ds), ds["time"].values
     duration = (time[-1] - paths.start_time(ds)) * np.ptp(labels) / np.ptp(time)
-    scale = abs(paths.over_seeds(coarse.where(finite))[0]) + is_rate / duration
+    # A rate may be near zero, so one e-fold over the run is added to its scale.
+    scale = abs(paths.over_seeds(coarse.where(finite))[0]) + xr.where(is_rate, 1 / duration, 0)
     moved = abs(change) > 3 * stderr.fillna(0) + 1e-3 * scale
     # One random path cannot show that a step is fine, nor can paths that fail.
-    is_random = Cells(ds).map(lambda case: {"random": _is_random(case)})["random"]
-    moved = moved | ((count == 1) & is_random)
+    has_noise = Cells(ds).map(lambda case: {"random": is_random(case)})["random"]
+    moved = moved | ((count == 1) & has_noise)
     either = failed | failed_finer
     moved = moved | (failed != failed_finer).any("seed") | ((count == 0) & either.any("seed"))
-    moved = paths.elementwise(_if_repeated, moved, _differs_from_record(ds, variable), kind=bool)
+    moved = paths.elementwise(
+        _refuse_if_edited, moved, _differs_from_record(ds, variable), kind=bool
+    )
     variables = {
         "value": (value, "the diagnostic at the step of the run"),
         "half_step_value": (finer_value, "the diagnostic at half that step"),

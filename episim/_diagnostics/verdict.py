@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from episim._diagnostics import outcome, paths
+from episim._diagnostics import edits, outcome, paths
 from episim._diagnostics.outcome import Reason
 from episim._ensemble import subsets
 from episim._ensemble.cells import Cells
@@ -20,7 +20,8 @@ from episim._theory.lyapunov import Precision
 _E_FOLDS = 3  # that the exponent must amount to over half the run, for the run to tell
 
 
-def _is_random(case: Case) -> np.ndarray:
+def is_random(case: Case) -> np.ndarray:
+    """Tell for each parameter set whether there is any noise, jump or switch."""
     equations = case.equations
     noises = [entry for column in equations.diffusion.values() for entry in column]
     noises += [source.rate * entry for source in equations.jumps for entry in source.effect]
@@ -29,7 +30,7 @@ def _is_random(case: Case) -> np.ndarray:
 
 def _theory(case: Case, precision: Precision) -> dict[str, Any]:
     found = exponent_if_any(case, precision)
-    return found | Assessment(case).summary() | {"is_random": _is_random(case)}
+    return found | Assessment(case).summary() | {"is_random": is_random(case)}
 
 
 def _exact(exponent: np.ndarray, stderr: np.ndarray, outbreak: np.ndarray) -> np.ndarray:
@@ -57,7 +58,7 @@ def theory_verdict(case: Case, precision: Precision) -> dict[str, Any]:
 
 
 def _verdict(ds: xr.Dataset, precision: Precision) -> xr.Dataset:
-    outcome.log_infected(ds)
+    edits.log_infected(ds)  # refuses a result that lacks it, before any theory is computed
     paths.check_times(ds)
     theory = Cells(ds).map(lambda case: theory_verdict(case, precision))
     code = outcome.judge(ds, theory["is_random"])

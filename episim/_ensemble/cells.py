@@ -109,15 +109,12 @@ class Cells:
         self.sizes = _cell_sizes(result, [run.model for run in runs])
         if not runs or not all(self.sizes.values()):
             raise EpisimError("This selection is empty. Select something.")
-        if dropped := [
-            name
-            for run in runs
-            for name in run.swept
-            if coordinate_of(result, name, run.swept) not in result.coords
-        ]:
-            raise EpisimError(
-                f"The coordinate {dropped[0]!r} was dropped. Select without drop=True."
-            )
+        for run in runs:
+            for name in run.swept:
+                if coordinate_of(result, name, run.swept) not in result.coords:
+                    raise EpisimError(
+                        f"The coordinate {name!r} was dropped. Select without drop=True."
+                    )
         _check_join(result, self.sizes)
         self._result, self._runs = result, runs
         step_codes, self._steps = read_steps(result) if by_step else (xr.Variable((), 0), [])
@@ -146,9 +143,11 @@ class Cells:
                 cells = np.flatnonzero((self._codes == k) & (self._step_codes == j))
                 swept = {name: column[cells] for name, column in columns.items()}
                 lacking = [name for name, column in swept.items() if np.isnan(column).any()]
-                if lacking or j < 0:
+                if j < 0:
+                    lacking.append(STEP)
+                if lacking:
                     raise LostRecordError(
-                        f"The coordinate {[*lacking, STEP][0]!r} lacks values of a joined run. "
+                        f"The coordinate {lacking[0]!r} lacks values of a joined run. "
                         "Join with coords='all'."
                     )
                 yield Sweep((run.model,), swept), self._steps[j] if self._steps else None, cells
@@ -162,13 +161,13 @@ class Cells:
         """
         parts: list[Mapping[str, Any]] = []
         sizes: list[int] = []
-        order = np.full(len(self._codes), -1)
+        order = np.full(len(self._codes), -1)  # each cell's row, once the parts are concatenated
         for sweep, step, cells in self.groups():
             # Without swept names there is one set, however many cells hold it.
             order[cells] = sum(sizes) + np.arange(len(cells)) % sweep.size
             parts.append(function(sweep, step))
             sizes.append(sweep.size)
-        if (order < 0).any():
+        if (order < 0).any():  # the gaps of a join share one row of absent values
             order[order < 0] = sum(sizes)
             parts.append({})
             sizes.append(1)

@@ -20,7 +20,9 @@ _TARGET_CHUNKS = 256
 def _even(size: int, most: int, multiple: int = 1) -> int:
     """Return a chunk length near `most` that leaves no small remainder."""
     length = math.ceil(size / math.ceil(size / max(most, 1)))
-    return min(-(-length // multiple) * multiple if most >= multiple else length, size)
+    if most >= multiple:
+        length = math.ceil(length / multiple) * multiple
+    return min(length, size)
 
 
 def choose_chunks(
@@ -41,6 +43,7 @@ def choose_chunks(
     work = sizes["parameter"] * sizes["seed"] * steps / _TARGET_CHUNKS
     by_work = max(int(min(max(work, _LEAST_WORK), _MOST_WORK) / steps), LANES)
     paths = max(min(by_work, _TARGET_BYTES // path_bytes), 1)
+    # The kernel runs LANES paths at once, so a chunk should hold a multiple of that.
     seed = given.get("seed") or _even(sizes["seed"], paths // given.get("parameter", 1), LANES)
     parameter = given.get("parameter") or _even(
         sizes["parameter"], paths // seed, LANES // math.gcd(seed, LANES)

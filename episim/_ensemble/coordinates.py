@@ -4,7 +4,7 @@ A cell is one ensemble of paths: a position along all dimensions but `seed` and 
 """
 
 from collections.abc import Collection, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,35 +23,44 @@ def loaded(result: xr.Dataset, name: Hashable) -> xr.Variable:
     return variable if variable.chunks is None else variable.compute(scheduler="synchronous")
 
 
-def factorize_over(
-    variable: xr.Variable, dims: Sequence[str] = WITHIN
-) -> tuple[xr.Variable, list[Any], str | None]:
-    """Number the distinct values of a coordinate, and reduce it over `dims`.
+class Factorized(NamedTuple):
+    """The distinct values of a coordinate, and which of them each cell has."""
 
-    Return each cell's number (−1 in a gap), the values, and a dimension along which the values
-    differ within a cell, if there is one.
-    """
-    values = variable.values
-    # A broadcast array need not be read along the axes where it repeats.
+    codes: xr.Variable  # positions in `distinct`, or −1 in the gap of a join
+    distinct: list[Any]
+    mixed_along: str | None  # a dimension along which the values differ within a cell
+
+
+def _factorize(values: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """Do as `pd.factorize`, quickly. Axes along which `values` is broadcast shrink to length 1."""
     once = values[(..., *(slice(None) if stride else slice(1) for stride in values.strides))]
     flat = once.ravel()
     # Text is slow to hash, and mostly equals its neighbour.
     changes = np.append(True, flat[1:] != flat[:-1])[: flat.size]
-    numbers, distinct = pd.factorize(flat[changes])
-    if b"" in distinct.tolist():  # how a file stores a gap in text
-        numbers[numbers == distinct.tolist().index(b"")] = -1
-    numbers = numbers[changes.cumsum() - 1]
-    codes, mixed = xr.Variable(variable.dims, numbers.reshape(once.shape)), None
-    for dim in (dim for dim in dims if dim in variable.dims):
+    codes, uniques = pd.factorize(flat[changes])
+    distinct = uniques.tolist()
+    if b"" in distinct:  # how a file stores a gap in text
+        codes[codes == distinct.index(b"")] = -1
+    return codes[changes.cumsum() - 1].reshape(once.shape), distinct
+
+
+def factorize_over(variable: xr.Variable, dims: Sequence[str] = WITHIN) -> Factorized:
+    """Number the distinct values of a coordinate, and reduce the numbers over `dims`."""
+    numbers, distinct = _factorize(variable.values)
+    codes, mixed_along = xr.Variable(variable.dims, numbers), None
+    for dim in dims:
+        if dim not in variable.dims:
+            continue
         highest = xr.Variable(
             [d for d in codes.dims if d != dim],
             codes.values.max(axis=codes.get_axis_num(dim), initial=-1),
         )
         if ((codes != highest) & (codes >= 0)).any():
-            mixed = dim
+            mixed_along = dim
         codes = highest
     shape = [variable.sizes[dim] for dim in codes.dims]
-    return xr.Variable(codes.dims, np.broadcast_to(codes.values, shape)), distinct.tolist(), mixed
+    codes = xr.Variable(codes.dims, np.broadcast_to(codes.values, shape))
+    return Factorized(codes, distinct, mixed_along)
 
 
 def shared_in_cells(result: xr.Dataset, name: str) -> tuple[xr.Variable, list[Any]]:

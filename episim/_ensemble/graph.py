@@ -58,7 +58,7 @@ class Recipe(NamedTuple):
         return cls(*arguments, get_program(*arguments).fingerprint)
 
     def program(self) -> Program:
-        """Lower the model."""
+        """Return the program that the kernel is compiled from."""
         program = get_program(self.description, self.scheme, self.saves_between_steps)
         if program.fingerprint != self.fingerprint:
             raise EpisimError("A worker has another version of episim. Install the same on all.")
@@ -115,8 +115,10 @@ def simulate_chunk(chunk: _Chunk, plan: _Plan) -> dict[str, np.ndarray]:
     start[REGIME] = equations.initial_regime
     block = Block(program, chunk.inputs, start, np.asarray(chunk.seeds), chunk.values)
     out = block.advance(plan.schedule)[:, None]
-    names = [*equations.states, *["log_infected"] * bool(equations.infected), REGIME]
-    saved = dict(zip(names, out, strict=False))
+    names = list(equations.states)
+    if equations.infected:
+        names.append("log_infected")
+    saved = dict(zip([*names, REGIME], out, strict=False))  # only some models save a regime
     if REGIME in plan.variables:
         saved[REGIME] = saved.get(REGIME, np.broadcast_to(0, out.shape[1:])).astype(np.int32)
     for name in set(plan.variables) - saved.keys():

@@ -42,14 +42,16 @@ class Step(NamedTuple):
 
 def check_ensembles(result: xr.Dataset) -> None:
     """Refuse to pool paths of different models or values, or parts of different paths."""
-    for name in (SETUP if _goes_by_text(result) else RUN, *swept_names(result)):
+    identifier = SETUP if _is_identified_by_setup(result) else RUN
+    for name in (identifier, *swept_names(result)):
         if name in result.coords and set(result.variables[name].dims).intersection(WITHIN):
             shared_in_cells(result, name)
-    if STEP in result.coords and factorize_over(loaded(result, STEP), ["time"])[2]:
+    if STEP in result.coords and factorize_over(loaded(result, STEP), ["time"]).mixed_along:
         shared_in_cells(result, STEP)
 
 
-def _json(text: Any, part: str, kind: type, item: type | None = None) -> Any:
+def _parse_json(text: Any, part: str, kind: type, item: type | None = None) -> Any:
+    """Read a `part` of the record, which must be a `kind`, with elements of type `item`."""
     try:
         content = json.loads(text)
     except (TypeError, ValueError, RecursionError):
@@ -61,7 +63,7 @@ def _json(text: Any, part: str, kind: type, item: type | None = None) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _parse_setup(text: bytes) -> dict[str, Any]:
-    setup = _json(text, f"coordinate {SETUP}", dict)
+    setup = _parse_json(text, f"coordinate {SETUP}", dict)
     kinds = {"run": int, "swept": list, "catalogue": str | None, "without": list, "model": dict}
     if not all(isinstance(setup.get(key, ...), kind) for key, kind in kinds.items()):  # type: ignore[arg-type]
         raise DamagedError(f"coordinate {SETUP}")
@@ -70,7 +72,7 @@ def _parse_setup(text: bytes) -> dict[str, Any]:
 
 def _setups(result: xr.Dataset) -> dict[float, bytes]:
     """Return the texts in the coordinate SETUP, by the key of their run."""
-    texts = factorize_over(loaded(result, SETUP), ())[1] if SETUP in result.coords else []
+    texts = factorize_over(loaded(result, SETUP), ()).distinct if SETUP in result.coords else []
     return {float(_parse_setup(text)["run"]): text for text in texts if text}
 
 
@@ -83,9 +85,9 @@ def _text_attribute(result: xr.Dataset, key: str) -> str:
 
 @functools.lru_cache(maxsize=16)
 def _parse_attributes(models: str, swept: str) -> dict[float, Run]:
-    names = tuple(_json(swept, f"attribute {SWEPT_KEY}", list, str))
+    names = tuple(_parse_json(swept, f"attribute {SWEPT_KEY}", list, str))
     runs = {}
-    for description in _json(models, f"attribute {MODELS_KEY}", list, dict):
+    for description in _parse_json(models, f"attribute {MODELS_KEY}", list, dict):
         try:
             model = from_description(description)
         except (EpisimError, TypeError, RecursionError) as error:
@@ -100,6 +102,7 @@ def attribute_runs(result: xr.Dataset) -> dict[float, Run]:
 
 
 def coordinate_of(result: xr.Dataset, name: str, swept: Sequence[str]) -> str:
+    """Return the coordinate of a swept name, which has a prefix if a result took the name."""
     renamed = provenance.RENAMED + name
     return renamed if renamed in result.coords and renamed not in swept else name
 
@@ -107,7 +110,9 @@ def coordinate_of(result: xr.Dataset, name: str, swept: Sequence[str]) -> str:
 def swept_names(result: xr.Dataset) -> list[str]:
     """Return the coordinates that hold the swept values of any run."""
     lists = [_parse_setup(text)["swept"] for text in _setups(result).values()]
-    lists.append(_json(_text_attribute(result, SWEPT_KEY), f"attribute {SWEPT_KEY}", list, str))
+    lists.append(
+        _parse_json(_text_attribute(result, SWEPT_KEY), f"attribute {SWEPT_KEY}", list, str)
+    )
     names = dict.fromkeys(coordinate_of(result, k, swept) for swept in lists for k in swept)
     return [name for name in names if name in result.coords]
 
@@ -133,7 +138,9 @@ def _joined_run(result: xr.Dataset, text: bytes | None, cells: xr.Variable) -> R
     for name in swept:
         if (label := coordinate_of(result, name, swept)) in result.coords:
             column = loaded(result, label).where(cells).values
-            values += [(name, float(value)) for value in column[~np.isnan(column)][:1]]
+            present = column[~np.isnan(column)]
+            if present.size:
+                values.append((name, float(present[0])))
     run = _restore(text, _text_attribute(result, MODELS_KEY), tuple(values))
     if run is None:
         raise LostRecordError(
@@ -143,7 +150,7 @@ def _joined_run(result: xr.Dataset, text: bytes | None, cells: xr.Variable) -> R
     return run
 
 
-def _goes_by_text(result: xr.Dataset) -> bool:
+def _is_identified_by_setup(result: xr.Dataset) -> bool:
     """Tell whether SETUP, and not RUN, says which run each cell holds.
 
     A join can leave either as it was in the first run: the text of a large sweep does not lie
@@ -153,17 +160,19 @@ def _goes_by_text(result: xr.Dataset) -> bool:
         return SETUP in result.coords
     if not set(result.variables[RUN].dims) <= set(result.variables[SETUP].dims):
         return False
-    keys = factorize_over(loaded(result, RUN), ())[1]
+    keys = factorize_over(loaded(result, RUN), ()).distinct
     return set(keys) <= {*_setups(result), *attribute_runs(result)}
 
 
 def _from_coordinates(result: xr.Dataset) -> tuple[xr.Variable, list[Run]]:
+    """Do as `read_runs`, for a result that `has_record`."""
     first, setups = attribute_runs(result), _setups(result)
-    if _goes_by_text(result):
+    if _is_identified_by_setup(result):
         codes, texts = shared_in_cells(result, SETUP)
         keys = [float(_parse_setup(text)["run"]) if text else math.nan for text in texts]
     else:
         codes, keys = shared_in_cells(result, RUN)
+    # A selection may have left some runs without a cell, so the others are numbered anew.
     used = np.flatnonzero(np.bincount(codes.values.ravel() + 1)[1:])
     runs = [
         first.get(keys[k]) or _joined_run(result, setups.get(keys[k]), codes == k) for k in used
@@ -172,6 +181,7 @@ def _from_coordinates(result: xr.Dataset) -> tuple[xr.Variable, list[Run]]:
 
 
 def _from_attributes(result: xr.Dataset) -> tuple[xr.Variable, list[Run]]:
+    """Do as `read_runs`, by the attributes and the names along `model`."""
     if MODELS_KEY not in result.attrs:
         raise EpisimError(
             f"This Dataset lacks the attribute {MODELS_KEY}, so its equations are unknown. Use a "
@@ -185,12 +195,13 @@ def _from_attributes(result: xr.Dataset) -> tuple[xr.Variable, list[Run]]:
             raise EpisimError("The `model` coordinate was dropped. Select without drop=True.")
         return xr.Variable((), 0), list(stored.values())
     codes, names = shared_in_cells(result, "model")
-    if strangers := [name for name in names if name not in stored]:
-        raise attributes_only(result, f"which do not describe the model {strangers[0]!r}")
+    if undescribed := [name for name in names if name not in stored]:
+        raise attributes_only(result, f"which do not describe the model {undescribed[0]!r}")
     return codes, [stored[name] for name in names]
 
 
 def attributes_only(result: xr.Dataset, sign: str) -> LostRecordError:
+    """Build the error for a join that the attributes cannot describe; `sign` is what shows it."""
     origin = "is of format 1, with" if provenance.format_version(result) == 1 else "has"
     return LostRecordError(
         f"This result {origin} its record in the attributes alone, {sign}. A join keeps the "
@@ -228,7 +239,7 @@ def read_steps(result: xr.Dataset) -> tuple[xr.Variable, list[Step]]:
     """Return the number of each cell's step, and the steps; none if this is no simulation."""
     if STEP in result.coords:
         (codes, texts), part = shared_in_cells(result, STEP), f"coordinate {STEP}"
-        stored = [_json(text, part, dict) if text else None for text in texts]
+        stored = [_parse_json(text, part, dict) if text else None for text in texts]
     else:
         codes, part = xr.Variable((), 0), "attribute dt or scheme"
         stored = [result.attrs] if "dt" in result.attrs else []

@@ -41,6 +41,16 @@ def _matches(name: str, column: np.ndarray, wanted: float) -> np.ndarray:
     return column == nearest
 
 
+def _mask(name: str, column: np.ndarray, wanted: Any) -> np.ndarray:
+    """Mark the values that lie in a slice, or match a number or one of a list."""
+    if isinstance(wanted, slice):
+        low = -np.inf if wanted.start is None else wanted.start
+        high = np.inf if wanted.stop is None else wanted.stop
+        return (column >= low - 1e-9 * abs(low)) & (column <= high + 1e-9 * abs(high))
+    listed = fields.sequence(np.atleast_1d(wanted).tolist(), name, fields.real)
+    return np.any([_matches(name, column, value) for value in listed], axis=0)
+
+
 def select(result: Labelled, values: Mapping[str, Any]) -> Labelled:
     """Select by swept values, with tolerance for rounding, and by any labelled dimension."""
     swept: list[str] = _along_parameter(result)
@@ -59,16 +69,7 @@ def select(result: Labelled, values: Mapping[str, Any]) -> Labelled:
             )
         if coordinate.dtype.kind != "f":
             continue
-        column = np.atleast_1d(coordinate.values)
-        if isinstance(wanted, slice):
-            low, high = (
-                end if end is not None else sign * np.inf
-                for end, sign in ((wanted.start, -1), (wanted.stop, 1))
-            )
-            mask = (column >= low - 1e-9 * abs(low)) & (column <= high + 1e-9 * abs(high))
-        else:
-            listed = fields.sequence(np.atleast_1d(wanted).tolist(), name, fields.real)
-            mask = np.any([_matches(name, column, value) for value in listed], axis=0)
+        mask = _mask(name, np.atleast_1d(coordinate.values), wanted)
         for dim in coordinate.dims:
             indexers[str(dim)] = mask & indexers.get(str(dim), True)
 

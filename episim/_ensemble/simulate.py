@@ -137,8 +137,10 @@ def simulate_sweep(
     schedule = timeline.make_schedule(times, dt, start)
 
     variables = list(dict.fromkeys(state for model in sweep.models for state in model.states))
-    variables += ["log_infected"] * any(model.infected for model in sweep.models)
-    variables += [REGIME] * any(model.regimes for model in sweep.models)
+    if any(model.infected for model in sweep.models):
+        variables.append("log_infected")
+    if any(model.regimes for model in sweep.models):
+        variables.append(REGIME)
     sizes = dict(zip(DIMENSIONS, (len(cases), sweep.size, len(labels), len(times)), strict=True))
     lengths = choose_chunks(chunks, sizes, int(schedule.steps[-1] + events), len(variables))
     arrays = build_arrays(cases, labels, schedule, scheme.name, variables, lengths)
@@ -157,10 +159,11 @@ def simulate_sweep(
         attrs=provenance.attributes(sweep, "Simulation") | {"dt": dt, "scheme": scheme.name},
     )
     # The kernel makes whole paths of one model; any other division comes afterwards.
-    later = {
-        k: lengths[k] for k, made in (("model", 1), ("time", len(times))) if lengths[k] != made
-    }
-    return ds.assign({name: ds[name].variable.chunk(later) for name in variables}) if later else ds
+    made = {"model": 1, "time": len(times)}
+    later = {dim: lengths[dim] for dim in made if lengths[dim] != made[dim]}
+    if later:
+        ds = ds.assign({name: ds[name].variable.chunk(later) for name in variables})
+    return ds
 
 
 def _seed_labels(seeds: Any) -> range | np.ndarray:
@@ -172,14 +175,16 @@ def _seed_labels(seeds: Any) -> range | np.ndarray:
     if labels.ndim == 1 and labels.dtype.kind not in "iu":
         # NumPy makes floats of a list that mixes labels below and above 2**63.
         exact = all(isinstance(s, numbers.Integral) and 0 <= int(s) < 2**64 for s in seeds)
-        labels = np.array([int(s) for s in seeds], np.uint64) if exact else labels
+        if exact:
+            labels = np.array([int(s) for s in seeds], np.uint64)
     if labels.ndim != 1 or labels.dtype.kind not in "iu" or labels.min() < 0:
         raise EpisimError(
             "Give a count for `seeds`, or a list of whole numbers from 0 to 2**64 - 1."
         )
     distinct, counts = np.unique(labels, return_counts=True)
-    for label in distinct[counts > 1][:1]:
-        raise EpisimError(f"The label {label} is repeated in `seeds`. Give each label once.")
+    repeated = distinct[counts > 1]
+    if repeated.size:
+        raise EpisimError(f"The label {repeated[0]} is repeated in `seeds`. Give each label once.")
     return labels.astype(np.int64 if labels.max() < 2**63 else np.uint64)
 
 

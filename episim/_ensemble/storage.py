@@ -45,7 +45,7 @@ class _Spool:
         self.folder = target.with_name(f"{target.name}.partial-{tokenize(ds)[:12]}")
         self.save = np.savez_compressed if compressed else np.savez
         cuts = [dict(variable.chunksizes) for variable in self.lazy.values()]
-        # Cutting time would run the kernel once for each piece.
+        # Cutting time would run the kernel once for each part.
         self.cuts = {
             dim: lengths
             for dim, lengths in (cuts[0] if cuts else {}).items()

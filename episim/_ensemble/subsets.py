@@ -54,9 +54,9 @@ def _checked(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _marks(ds: xr.Dataset) -> dict[str, xr.Variable]:
+def _times_and_seeds(ds: xr.Dataset) -> dict[str, xr.Variable]:
     """Return the simulated times and seeds of each cell, with NaN in the gaps of a join."""
-    marks = {}
+    simulated = {}
     if TIME in ds.coords:
         times = ds.variables[TIME]
         if SAVED in ds.coords and "time" in ds[SAVED].dims:
@@ -72,22 +72,22 @@ def _marks(ds: xr.Dataset) -> dict[str, xr.Variable]:
                     "with the same `times`."
                 )
             times = times.max("seed").where(common)
-        marks["time"] = times
+        simulated["time"] = times
     if SEED in ds.coords:
         seeds = ds.variables[SEED] // 1
         seeds = seeds.max("time") if "time" in seeds.dims else seeds
         if (absent := seeds.isnull()).any():
             is_filled = ~absent.all("seed") if "seed" in seeds.dims else ~absent
             seeds = seeds.where(is_filled, seeds.max([d for d in seeds.dims if d != "seed"]))
-        marks["seed"] = seeds
-    return marks
+        simulated["seed"] = seeds
+    return simulated
 
 
-def _cuts(marks: dict[str, xr.Variable]) -> tuple[Hashable, list[int]]:
+def _find_cuts(simulated: dict[str, xr.Variable]) -> tuple[Hashable, list[int]]:
     """Find a dimension along which times or seeds change, and the positions where they do."""
-    for mark in marks.values():
-        for dim in (dim for dim in mark.dims if dim not in WITHIN):
-            rows = mark.fillna(np.inf).transpose(dim, ...).values.reshape(mark.sizes[dim], -1)
+    for labels in simulated.values():
+        for dim in (dim for dim in labels.dims if dim not in WITHIN):
+            rows = labels.fillna(np.inf).transpose(dim, ...).values.reshape(labels.sizes[dim], -1)
             if (changes := np.flatnonzero((rows[1:] != rows[:-1]).any(axis=1))).size:
                 return dim, [0, *(changes + 1).tolist(), len(rows)]
     return None, []
@@ -95,63 +95,88 @@ def _cuts(marks: dict[str, xr.Variable]) -> tuple[Hashable, list[int]]:
 
 def is_uniform(ds: xr.Dataset) -> bool:
     """Tell whether all cells have the same times and seeds."""
-    return not _cuts(_marks(_checked(ds)))[1]
+    return not _find_cuts(_times_and_seeds(_checked(ds)))[1]
 
 
-def _subset(
-    ds: xr.Dataset, marks: dict[str, xr.Variable]
+def _drop_gaps(
+    ds: xr.Dataset, simulated: dict[str, xr.Variable]
 ) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
-    """Drop gaps and repeats. Also return where each old position went, or −1 for a gap."""
+    """Drop the times and seeds that were not simulated. Also return the new positions."""
     places = {}
-    for dim, mark in marks.items():
+    for dim, labels in simulated.items():
         name = TIME if dim == "time" else SEED
-        mark = mark.isel({other: 0 for other in mark.dims if other != dim})
-        present = mark.notnull().values
+        labels = labels.isel({other: 0 for other in labels.dims if other != dim})
+        present = labels.notnull().values
         if not present.any():  # no run fills these cells
             ds = ds.drop_vars(name)
             continue
-        ds = ds.assign_coords({name: mark})
+        ds = ds.assign_coords({name: labels})
         if not present.all():
-            ds, places[dim] = ds.isel({dim: present}), np.where(present, present.cumsum() - 1, -1)
-    if "seed" in ds.dims and ("seed" in ds.coords or (SEED in ds.coords and ds[SEED].min() >= 0)):
-        labels = pd.Index(seed_labels(ds))
-        if not (labels.is_monotonic_increasing and labels.is_unique) and labels.has_duplicates:
-            if provenance.MODELS_KEY in ds.attrs and not runs.has_record(ds):
-                raise EpisimError(
-                    "Seed labels repeat, and without the record of format 2 it is unknown whether "
-                    "their paths are copies. If they are, use ds.drop_duplicates('seed')."
-                )
-            ds = ds.isel(seed=~labels.duplicated())
-            first = np.append(pd.factorize(labels)[0], -1)
-            places["seed"] = first[places.get("seed", slice(-1))]
-    if "time" in ds.coords and ds["time"].dtype.kind not in "iuf":
-        dates = {"date": ds.variables["time"].to_base_variable()}
-        times = (
-            ds.variables[TIME] if TIME in ds.coords else xr.Variable("time", range(ds["time"].size))
-        )
-        ds = ds.assign_coords(dates if ds["time"].dtype.kind == "M" else {})
-        ds = ds.assign_coords(time=(times.dims, times.values))
+            ds = ds.isel({dim: present})
+            places[dim] = np.where(present, present.cumsum() - 1, -1)
     return ds, places
 
 
+def _repeated_seeds(ds: xr.Dataset) -> pd.Index | None:
+    """Return the seed labels, if they are known and some of them repeat."""
+    if "seed" not in ds.dims:
+        return None
+    if not ("seed" in ds.coords or (SEED in ds.coords and ds[SEED].min() >= 0)):
+        return None
+    labels = pd.Index(seed_labels(ds))
+    # Asking for the order first spares pandas a hash table of labels that are sorted.
+    if (labels.is_monotonic_increasing and labels.is_unique) or not labels.has_duplicates:
+        return None
+    if provenance.MODELS_KEY in ds.attrs and not runs.has_record(ds):
+        raise EpisimError(
+            "Seed labels repeat, and without the record of format 2 it is unknown whether "
+            "their paths are copies. If they are, use ds.drop_duplicates('seed')."
+        )
+    return labels
+
+
+def _with_numeric_time(ds: xr.Dataset) -> xr.Dataset:
+    """Put the model's times in place of dates or labels. Dates are kept as `date`."""
+    if "time" not in ds.coords or ds["time"].dtype.kind in "iuf":
+        return ds
+    times = ds.variables[TIME] if TIME in ds.coords else xr.Variable("time", range(ds["time"].size))
+    if ds["time"].dtype.kind == "M":
+        ds = ds.assign_coords(date=ds.variables["time"].to_base_variable())
+    return ds.assign_coords(time=(times.dims, times.values))
+
+
+def _drop_gaps_and_repeats(
+    ds: xr.Dataset, simulated: dict[str, xr.Variable]
+) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
+    """Return the subset, and where each old position along `time` and `seed` went; −1 if gone."""
+    ds, places = _drop_gaps(ds, simulated)
+    if (labels := _repeated_seeds(ds)) is not None:
+        ds = ds.isel(seed=~labels.duplicated())
+        kept_at = pd.factorize(labels)[0]
+        if "seed" in places:
+            kept_at = np.where(places["seed"] < 0, -1, kept_at[places["seed"]])
+        places["seed"] = kept_at
+    return _with_numeric_time(ds), places
+
+
 def without_gaps(ds: xr.Dataset) -> xr.Dataset:
-    """Return a result that `is_uniform` without its gaps and repeats, on a numeric `time`."""
+    """Return a result that `is_uniform`, without its gaps and repeats, on a numeric `time`."""
     ds = _checked(ds)
-    return _subset(ds, _marks(ds))[0]
+    return _drop_gaps_and_repeats(ds, _times_and_seeds(ds))[0]
 
 
 def _map(ds: xr.Dataset, function: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
-    marks = _marks(ds)
-    dim, edges = _cuts(marks)
+    simulated = _times_and_seeds(ds)
+    dim, edges = _find_cuts(simulated)
     if edges:
         parts = [_map(ds.isel({dim: slice(*ends)}), function) for ends in itertools.pairwise(edges)]
         return xr.concat(
             parts, dim, data_vars="all", coords="minimal", combine_attrs="drop_conflicts"
         )
-    subset, places = _subset(ds, marks)
+    subset, places = _drop_gaps_and_repeats(ds, simulated)
     found = function(subset)
     found = found.drop_vars(list(found.coords))
-    for dim, place in places.items():
+    for dim, place in places.items():  # put the gaps and repeats back
         if dim in found.dims:
             found = found.isel({dim: place.clip(0)})
             if (place < 0).any():

@@ -15,7 +15,7 @@ import pandas as pd
 
 from episim._catalogue import get_model
 from episim._ensemble.validity import check_values
-from episim._errors import EpisimError, unknown
+from episim._errors import EpisimError, check_known, unknown
 from episim._model import fields
 from episim._model.equations import Equations
 from episim._model.fields import Formula
@@ -95,8 +95,9 @@ class Sweep:
         result need not be `checked` again.
         """
         cases = [self._case(model, need_initial) for model in self.models]
-        for case in cases if checked else ():
-            check_values(case.model, case.values, t_end)
+        if checked:
+            for case in cases:
+                check_values(case.model, case.values, t_end)
         return cases
 
     def _case(self, model: Model, need_initial: bool) -> Case:
@@ -120,8 +121,8 @@ class Sweep:
             start = math.nan if state in equations.initial else model.initial.get(state, math.nan)
             values[state] = self.swept.get(INITIAL + state, np.full(self.size, start))
         case = Case(model, values).with_values({})
-        for state in equations.initial if need_initial else ():
-            if not np.isfinite(case.values[state]).all():
+        for state in equations.initial:
+            if need_initial and not np.isfinite(case.values[state]).all():
                 raise EpisimError(f"The initial value of {state} is not finite. Check its formula.")
         return case
 
@@ -157,9 +158,9 @@ def make_sweep(
     states = dict.fromkeys(state for model in listed for state in model.states)
     fixed = dict(fixed or {})
     axes: list[dict[str, np.ndarray]] = []
-    _sort_values(params, "params", "", fixed, axes)
+    _split_values(params, "params", "", fixed, axes)
     fixed_initial: dict[str, Formula] = {}
-    _sort_values(initial, "initial", INITIAL, fixed_initial, axes)
+    _split_values(initial, "initial", INITIAL, fixed_initial, axes)
     swept = _grid(axes)
     # A swept name holds its first value in the model itself.
     for name, column in swept.items():
@@ -170,26 +171,32 @@ def make_sweep(
             raise unknown("state", state, states, "in initial")
         else:
             fixed[name] = float(column[0])
-    for state in fixed_initial.keys() - states.keys():
-        raise unknown("state", state, states, "in initial")
+    check_known("state", fixed_initial, states, "in initial")
 
-    prepared = [_apply(model, example, fixed, fixed_initial) for model in listed]
+    prepared = [_with_settings(model, example, fixed, fixed_initial) for model in listed]
     if t_start is not None:
         prepared = [starting_at(model, fields.real(t_start, "t_start")) for model in prepared]
     known = [name for model in prepared for name in model.parameters]
     for name in fixed:
-        if name in states and name not in known:
-            raise EpisimError(f"{name!r} is a state, not a parameter. Set it in `initial`.")
         if name not in known:
-            for model in (model for model in listed if name in model.derived):
-                raise EpisimError(
-                    f"{name!r} is derived in {model.name}, as {model.derived[name]}. Set the "
-                    "parameters in that formula, or use model.replace(derived=...)."
-                )
-            raise unknown("parameter", name, known)
-    for name in states.keys() & swept.keys():
-        raise EpisimError(f"{name!r} is a state of one model and swept in another. Run them apart.")
+            raise _not_a_parameter(name, listed, known)
+    if both := [name for name in swept if name in states]:
+        raise EpisimError(
+            f"{both[0]!r} is a state of one model and swept in another. Run them apart."
+        )
     return Sweep(tuple(prepared), swept, example)
+
+
+def _not_a_parameter(name: str, models: Sequence[Model], known: Sequence[str]) -> EpisimError:
+    if any(name in model.states for model in models):
+        return EpisimError(f"{name!r} is a state, not a parameter. Set it in `initial`.")
+    for model in models:
+        if name in model.derived:
+            return EpisimError(
+                f"{name!r} is derived in {model.name}, as {model.derived[name]}. Set the "
+                "parameters in that formula, or use model.replace(derived=...)."
+            )
+    return unknown("parameter", name, known)
 
 
 def starting_at(model: Model, t_start: float) -> Model:
@@ -198,7 +205,7 @@ def starting_at(model: Model, t_start: float) -> Model:
     return dataclasses.replace(model, t_start=t_start, t_end=t_end, examples={})
 
 
-def _sort_values(
+def _split_values(
     given: Values, place: str, prefix: str, fixed: dict[str, Formula], axes: list[Any]
 ) -> None:
     """Put single values into `fixed`, and each sequence or table into `axes`."""
@@ -226,12 +233,14 @@ def _column(values: Any, place: str) -> np.ndarray:
         raise EpisimError(
             f"Expected a number, one expression or a flat list of numbers for {place}."
         )
-    for value in column[~np.isfinite(column)][:1]:
-        raise EpisimError(f"{place} holds {value}. Give finite numbers.")
+    not_finite = column[~np.isfinite(column)]
+    if not_finite.size:
+        raise EpisimError(f"{place} holds {not_finite[0]}. Give finite numbers.")
     return column.astype(np.float64)
 
 
 def _grid(axes: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Return a column for each name, over all combinations of the axes, the last fastest."""
     shape = [len(next(iter(axis.values()))) for axis in axes]
     if math.prod(shape) > MAX_SETS:
         raise EpisimError(
@@ -243,7 +252,7 @@ def _grid(axes: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     return {k: v[index] for axis, index in zip(axes, indices, strict=True) for k, v in axis.items()}
 
 
-def _apply(
+def _with_settings(
     model: Model, example: str | None, params: dict[str, Formula], initial: dict[str, Formula]
 ) -> Model:
     """Write an example's values and the caller's into the model."""
@@ -252,22 +261,22 @@ def _apply(
     base = model if example is None else model.examples[example]
     regimes = model.regimes
     switched = regimes.values if regimes else {}
+    if regimes:
+        # A switched name that is given a value has it in every regime.
+        still_switched = {k: v for k, v in switched.items() if k not in params}
+        regimes = dataclasses.replace(regimes, values=still_switched)
     model = dataclasses.replace(
         model,
         params={**base.params, **{k: v for k, v in params.items() if k in switched}},
         initial={**base.initial, **{k: v for k, v in initial.items() if k in model.drift}},
         t_end=base.t_end,
-        # A switched name that is given a value has it in every regime.
-        regimes=regimes
-        and dataclasses.replace(
-            regimes, values={k: v for k, v in switched.items() if k not in params}
-        ),
+        regimes=regimes,
         examples={},
         errata=(),
     )
     # An expression may bring in new parameters, which later rounds then set.
-    while due := {
+    while pending := {
         k: v for k, v in params.items() if k in model.parameters and model.params.get(k) != v
     }:
-        model = dataclasses.replace(model, params={**model.params, **due})
+        model = dataclasses.replace(model, params={**model.params, **pending})
     return model

@@ -81,7 +81,7 @@ def choose_step(accurate: float, start: float, horizon: float, times: np.ndarray
     """Return a round step up to `accurate` that meets the saved times, if they are even."""
     step = round_down(min(accurate, horizon / FEWEST_INTERVALS))
     if times is None:
-        spacing = horizon / (DEFAULT_INTERVALS if horizon / step > DEFAULT_INTERVALS else 1)
+        spacing = horizon / DEFAULT_INTERVALS if horizon / step > DEFAULT_INTERVALS else horizon
     else:
         # Times that are even except for the last, as `save_every` gives, count as even.
         even = times[:-1] if len(times) > 2 else times

@@ -14,7 +14,9 @@ from episim._model.parts import EXTINCTION, PERSISTENCE
 from episim._theory.criteria import Assessment
 from episim._theory.invasion import case_exponent, make_precision
 
-_POINTS, _STRIDE, _BISECTIONS = 41, 4, 5
+_POINTS = 41  # nodes along each axis
+_STRIDE = 4  # nodes from one marker to the next
+_BISECTIONS = 5
 
 
 class Scale(NamedTuple):
@@ -63,10 +65,10 @@ class Region(NamedTuple):
 
 
 def contour(x: np.ndarray, y: np.ndarray, z: np.ndarray, level: float = 0) -> np.ndarray:
-    """Return the points at which z, along (y, x), has a level. NaN parts the pieces."""
-    pieces: Any = contourpy.contour_generator(x, y, z, line_type="Separate").lines(level)
+    """Return the points at which z, along (y, x), has a level. NaN separates the lines."""
+    lines: Any = contourpy.contour_generator(x, y, z, line_type="Separate").lines(level)
     gap = np.full((1, 2), np.nan)
-    return np.concatenate([np.empty((0, 2)), *(np.vstack([p, gap]) for p in pieces)])
+    return np.concatenate([np.empty((0, 2)), *(np.vstack([p, gap]) for p in lines)])
 
 
 def _concludes(said: dict[str, np.ndarray], outcome: str) -> np.ndarray:
@@ -100,12 +102,14 @@ class Plane:
         return self._place(contour(self._steps, self._steps, found.reshape(_POINTS, _POINTS)))
 
     def _border(self, outcome: str, inside: np.ndarray) -> np.ndarray:
-        points = contour(self._steps, self._steps, inside.reshape(_POINTS, _POINTS) * 1.0, 0.5)
+        points = contour(
+            self._steps, self._steps, inside.reshape(_POINTS, _POINTS).astype(float), 0.5
+        )
         real = ~np.isnan(points[:, 0])
         if real.any():
             # Each point lies between a node inside and one outside; bisection smooths the steps.
             low, high = np.floor(points[real].round(6)), np.ceil(points[real].round(6))
-            at_low = inside[(low @ [1, _POINTS]).astype(int)]
+            at_low = inside[(low[:, 0] + _POINTS * low[:, 1]).astype(int)]
             for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
                 said = Assessment(self._case(middle)).summary()

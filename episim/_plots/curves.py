@@ -21,11 +21,11 @@ from episim._plots import facets, reduction, references, style
 from episim._plots.facets import Facet, Panel
 
 MAX_SAMPLES = 100
-_SPREADS = ((0.9, 0.16), (0.5, 0.36))  # the share of paths in a band, and its opacity
-_LEVELS = [0.5, *((1 + side * share) / 2 for share, _ in _SPREADS for side in (-1, 1))]
+_BANDS = ((0.9, 0.16), (0.5, 0.36))  # the share of paths in a band, and its opacity
+_LEVELS = [0.5, *((1 + side * share) / 2 for share, _ in _BANDS for side in (-1, 1))]
 
 
-def _split(ds: xr.Dataset) -> list[Facet]:
+def _facets_along_time(ds: xr.Dataset) -> list[Facet]:
     found = facets.split(ds)
     if ds.sizes.get("time", 0) < 2:
         raise EpisimError(
@@ -60,7 +60,7 @@ def _reduce(
     ]
 
 
-def _fan(reduced: xr.Dataset, x: np.ndarray, dims: Sequence[str]) -> list[Any]:
+def _ensemble_layers(reduced: xr.Dataset, x: np.ndarray, dims: Sequence[str]) -> list[Any]:
     """Draw one facet's bands, sample paths and median."""
     reduced = reduced.where(np.isfinite(reduced))
     median, *ends = reduced["_quantiles"].values
@@ -68,7 +68,7 @@ def _fan(reduced: xr.Dataset, x: np.ndarray, dims: Sequence[str]) -> list[Any]:
         return [style.line(x, median, "path", dims=dims)]
     layers = [
         style.band(x, low, high, f"{share:.0%} of paths", alpha=alpha, dims=dims)
-        for (share, alpha), low, high in zip(_SPREADS, ends[::2], ends[1::2], strict=True)
+        for (share, alpha), low, high in zip(_BANDS, ends[::2], ends[1::2], strict=True)
     ]
     if count := reduced.sizes["_sample"]:
         # One curve, broken between paths, is far quicker to draw than several.
@@ -86,7 +86,7 @@ def _is_empty(reduced: xr.Dataset) -> bool:
 @facets.by_subset
 def path_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> list[Panel]:
     """Draw the ensemble beside the noise-free solution."""
-    found, variables = _split(ds), facets.chosen_variables(ds, variables)
+    found, variables = _facets_along_time(ds), facets.chosen_variables(ds, variables)
     ds = reduction.thin_times(ds)
     cells = cells_if_known(ds, by_step=True)
     ensembles = [facets.finished_paths(ds, variable) for variable in variables]
@@ -98,7 +98,10 @@ def path_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> 
             if _is_empty(ensemble):
                 continue
             dims = along, facets.short_name(facet.model, variable)
-            layers, states = _fan(ensemble, x, dims), paths.summed_states(facet.model, variable)
+            layers, states = (
+                _ensemble_layers(ensemble, x, dims),
+                paths.summed_states(facet.model, variable),
+            )
             if set(states) <= solution.keys() and not ensemble["_edited"]:
                 y = sum(facet.of(solution[state]).values for state in states)
                 label = "noise-free, mean regime" if facet.model.regimes else "noise-free"
@@ -118,11 +121,11 @@ def comparison_panels(runs: Mapping[str, xr.Dataset], states: Sequence[str]) -> 
         for label, ds in runs.items()
     }
     first, panels = next(iter(runs.values())), []
-    facet = _split(first)[0]._replace(title="median and quartiles")
+    facet = _facets_along_time(first)[0]._replace(title="median and quartiles")
     for k, state in enumerate(states):
-        looks = zip(cycle(style.PALETTE), cycle(["solid", "dashed", "dashdot", "dotted"]))
+        styles = zip(cycle(style.PALETTE), cycle(["solid", "dashed", "dashdot", "dotted"]))
         bands, lines = [], []
-        for (label, ensembles), (colour, dash) in zip(reduced.items(), looks, strict=False):
+        for (label, ensembles), (colour, dash) in zip(reduced.items(), styles, strict=False):
             x, along, xlabel = facets.time_axis(ensembles[k], facet.model)
             median, *_, low, high = facet.of(ensembles[k])["_quantiles"].values
             bands.append(style.band(x, low, high, "", colour, dims=(along, state)))
@@ -135,12 +138,12 @@ def comparison_panels(runs: Mapping[str, xr.Dataset], states: Sequence[str]) -> 
 @facets.by_subset
 def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: int) -> list[Panel]:
     """Draw the running means between the published bounds on their limit."""
-    found, variables = _split(ds), facets.chosen_variables(ds, variables)
+    found, variables = _facets_along_time(ds), facets.chosen_variables(ds, variables)
     cells = cells_if_known(ds)
     means = [persistence.running_means(ds, variable) for variable in variables]
     reduced = _reduce(means, samples, edits.edited(ds, cells))
     bounds = [persistence.published_bounds(cells, variable) for variable in variables]
-    looks = {"lower": (style.GREEN, "dashed"), "upper": (style.VERMILION, "dashdot")}
+    styles = {"lower": (style.GREEN, "dashed"), "upper": (style.VERMILION, "dashdot")}
     panels = []
     for facet in found:
         x, along, xlabel = facets.time_axis(reduced[0], facet.model)
@@ -149,8 +152,8 @@ def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: 
                 continue
             name = facets.short_name(facet.model, variable)
             dims = along, f"running mean of {name}"
-            layers = _fan(facet.of(ensemble), x, dims)
-            for side, (colour, dash) in looks.items():
+            layers = _ensemble_layers(facet.of(ensemble), x, dims)
+            for side, (colour, dash) in styles.items():
                 bound = facet.of(limits[f"{side}_bound"]).item()
                 if np.isfinite(bound) and not facet.of(ensemble["_edited"]):
                     label = f"published {side} bound"
@@ -164,7 +167,7 @@ def running_mean_panels(ds: xr.Dataset, variables: Sequence[Variable], samples: 
 @facets.by_subset
 def log_prevalence_panels(ds: xr.Dataset, samples: int) -> list[Panel]:
     """Draw log_infected beside a line whose slope is the invasion exponent."""
-    found = _split(ds)
+    found = _facets_along_time(ds)
     (reduced,) = _reduce([edits.log_infected(ds).where(paths.finished(ds))], samples)
     (rates,) = dask.compute(references.exponent(cells_if_known(ds)))
     time, panels = subsets.model_times(reduction.thin_times(ds)), []
@@ -173,7 +176,7 @@ def log_prevalence_panels(ds: xr.Dataset, samples: int) -> list[Panel]:
             continue
         x, along, xlabel = facets.time_axis(reduced, facet.model)
         dims, name = (along, "log_infected"), facets.short_name(facet.model, None)
-        layers, note = _fan(ensemble, x, dims), ""
+        layers, note = _ensemble_layers(ensemble, x, dims), ""
         rate, error = (facet.of(rates[key]).item() for key in ("exponent", "stderr"))
         levels = ensemble["_quantiles"].values
         if np.isfinite(rate) and np.isfinite(levels[0, 0]):
@@ -192,7 +195,7 @@ def log_prevalence_panels(ds: xr.Dataset, samples: int) -> list[Panel]:
 @facets.by_subset
 def survival_panels(ds: xr.Dataset, threshold: float | None) -> list[Panel]:
     """Draw the share of paths that have not fallen below a threshold for good."""
-    found = _split(ds)
+    found = _facets_along_time(ds)
     ended = extinction(ds, threshold=threshold)
     ended = xr.Dataset({f"_{k}": ended[k] for k in ("survival", "seeds_used")})
     ended = ended.rename(provenance.former_names(ds, ended))

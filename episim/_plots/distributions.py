@@ -42,6 +42,7 @@ def _needs_log(values: np.ndarray) -> bool:
 
 
 def _edges(values: np.ndarray, bins: int) -> np.ndarray:
+    """Return even bins over the values, without the far ends of long tails."""
     least, low, high, greatest = np.quantile(values, [0, _TAIL, 1 - _TAIL, 1])
     reach = (high - low) / 10
     low, high = max(least, low - reach), min(greatest, high + reach)
@@ -77,13 +78,14 @@ class _Sample:
         self._variables, self._values = variables, [pooled[name] for name in named]
         self.edited = pooled["_edited"]
 
+        # Pooling the positions along time in the same way tells when each value was drawn.
         time = ds["time"].values
         shape = min(pooled.sizes["seed"], most), len(time)
         index = xr.DataArray(np.broadcast_to(np.arange(shape[1]), shape), dims=("seed", "time"))
         drawn = reduction.pool(index.assign_coords(time=time), most).values.ravel()
         self.times = time[drawn]
         self.weights = (np.gradient(time) if len(time) > 1 else np.ones(1))[drawn]
-        self.window = f"t = {time[0]:g}" + (f" to {time[-1]:g}" if len(time) > 1 else "")
+        self.window = f"t = {time[0]:g} to {time[-1]:g}" if len(time) > 1 else f"t = {time[0]:g}"
 
     def axis(self, facet: Facet, k: int, bins: int, log: bool | None) -> _Axis | None:
         """Choose the scale and the bins of variable `k`, if the facet has any values of it."""
@@ -91,10 +93,8 @@ class _Sample:
         values = facet.of(self._values[k]).values.ravel()
         if not np.isfinite(values).any():
             return None
-        name, label = (
-            facets.short_name(model, variable),
-            facets.variable_label(self.ds, model, variable),
-        )
+        name = facets.short_name(model, variable)
+        label = facets.variable_label(self.ds, model, variable)
         if log or (log is None and _needs_log(values[np.isfinite(values)])):
             with np.errstate(divide="ignore"):
                 logs = np.log10(np.maximum(values, 0))
@@ -144,10 +144,8 @@ def histogram_panels(
     burn_in: float | None,
 ) -> list[Panel]:
     """Draw the density of each variable, with the exact one where it is known."""
-    bins, variables = (
-        fields.whole(bins, "bins", 1, MAX_BINS),
-        facets.chosen_variables(ds, variables),
-    )
+    bins = fields.whole(bins, "bins", 1, MAX_BINS)
+    variables = facets.chosen_variables(ds, variables)
     cells = cells_if_known(ds)
     sample, panels = _Sample(ds, variables, burn_in, cells), []
     for facet in sample.facets:

@@ -62,10 +62,13 @@ def split(ds: xr.Dataset, within: Collection[str] = ("seed", "time")) -> list[Fa
     varied = {k: v for k, v in varied_values(ds).items() if k not in within}
     models = [run.model.name for run in held]
     several = len(set(models)) > 1
-    extra = [dim for dim, size in sizes.items() if size > 1 and dim not in varied]
-    extra = [
-        d for d in extra if not (d == "model" and several) and not (d == "parameter" and varied)
-    ]
+    # Dimensions that neither the model's name nor the varied values tell apart, as after a join.
+    named = set(varied)
+    if several:
+        named.add("model")
+    if varied:
+        named.add("parameter")
+    extra = [dim for dim, size in sizes.items() if size > 1 and dim not in named]
     facets = []
     for place in np.ndindex(*sizes.values()):
         index = dict(zip(sizes, place, strict=True))
@@ -112,8 +115,10 @@ def by_subset(draw_subset: Callable[..., list[Panel]]) -> Callable[..., list[Pan
 def chosen_variables(ds: xr.Dataset, given: Sequence[Variable]) -> Sequence[Variable]:
     """Default to the infected total, or where there is none, to each state."""
     models = runs.read_models(ds)
-    if given or any(paths.summed_states(model, None) for model in models):
-        return given or [None]
+    if given:
+        return given
+    if any(paths.summed_states(model, None) for model in models):
+        return [None]
     return list(dict.fromkeys(state for model in models for state in model.states if state in ds))
 
 
@@ -127,7 +132,9 @@ def short_name(model: Model, variable: Variable) -> str:
     if variable == paths.POPULATION:
         return paths.POPULATION
     states = paths.summed_states(model, variable)
-    return " + ".join(states) if len(states) < 5 else "infected" if variable is None else "total"
+    if len(states) < 5:
+        return " + ".join(states)
+    return "infected" if variable is None else "total"
 
 
 def describe(name: str, meaning: str = "", units: str | None = None) -> str:
@@ -150,7 +157,7 @@ def time_axis(result: xr.Dataset | xr.DataArray, model: Model) -> tuple[np.ndarr
     if "date" in result.coords and result["date"].dims == ("time",):
         return result["date"].values, "date", "date"
     unit = result["time"].attrs.get("units", model.time_unit)
-    return result["time"].values, "time", describe("time", units=unit and f"{unit}s")
+    return result["time"].values, "time", describe("time", units=f"{unit}s" if unit else None)
 
 
 def per_time(model: Model) -> str:
@@ -178,13 +185,15 @@ def _side_by_side(panels: Sequence[Panel]) -> hv.Layout:
         draw(panel, not any(entries[k] <= later for later in entries[k + 1 :]))
         for k, panel in enumerate(panels)
     ]
-    run = sum(panel.facet.position == panels[0].facet.position for panel in panels)
-    if run == 1:
-        run = sum(panel.facet.model is panels[0].facet.model for panel in panels)
-    return style.panels(frames, 2 if run in (2, 4) or len(panels) == 4 else 3)
+    # Rows should hold the panels of one facet or, if it has only one, of one model.
+    group = sum(panel.facet.position == panels[0].facet.position for panel in panels)
+    if group == 1:
+        group = sum(panel.facet.model is panels[0].facet.model for panel in panels)
+    return style.panels(frames, 2 if group in (2, 4) or len(panels) == 4 else 3)
 
 
 def _with_widgets(panels: Sequence[Panel]) -> hv.HoloMap:
+    """Give each name that varies a widget, or list all panels in one if they form no grid."""
     names = [" + ".join(np.atleast_1d(panel.variable or "infected")) for panel in panels]
     label = "variable drawn" if "variable" in panels[0].facet.keys else "variable"
     keys = [p.facet.keys | {label: name} for p, name in zip(panels, names, strict=True)]

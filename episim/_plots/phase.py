@@ -13,7 +13,7 @@ from episim._ensemble import provenance, runs
 from episim._ensemble.cells import Cells
 from episim._ensemble.coordinates import coordinates_along, factorize_over
 from episim._ensemble.selection import to_grid
-from episim._errors import EpisimError, unknown
+from episim._errors import EpisimError, check_known, unknown
 from episim._model.parts import EXTINCTION, PERSISTENCE
 from episim._plots import facets, references, style
 from episim._plots.boundaries import Plane, Scale, contour
@@ -21,7 +21,10 @@ from episim._plots.facets import Facet, Panel
 from episim._theory.exact import CLOSED_FORM
 
 SHOWN = ("mean", "probability", "growth_rate", "exponent")
-_LOOKS = {EXTINCTION: (style.GREEN, "dashed", "v"), PERSISTENCE: (style.VERMILION, "dashdot", "^")}
+_REGION_STYLES = {
+    EXTINCTION: (style.GREEN, "dashed", "v"),
+    PERSISTENCE: (style.VERMILION, "dashdot", "^"),
+}
 
 
 def varying_names(ds: xr.Dataset) -> list[str]:
@@ -36,8 +39,7 @@ def _choose_axes(ds: xr.Dataset, x: str | None, y: str | None) -> tuple[str, str
             f"A phase diagram needs two swept parameters, and this result has {len(names)}. "
             'Sweep two, as in params={"beta": [...], "gamma": [...]}.'
         )
-    for name in (name for name in (x, y) if name is not None and name not in names):
-        raise unknown("swept name", name, names)
+    check_known("swept name", [name for name in (x, y) if name is not None], names)
     if x is not None and x == y:
         raise EpisimError(f"Both axes are {x!r}. Give two different names.")
     rest = (name for name in names if name not in (x, y))
@@ -86,7 +88,7 @@ def _theory(here: xr.Dataset, x: Scale, y: Scale) -> list[Any]:
     # Tracing criteria that rest on a simulated exponent would take thousands of simulations.
     if is_exact or not any("exponent(" in str(body) for body in plane.model.criteria.values()):
         for region in plane.regions():
-            colour, dash, marker = _LOOKS[region.outcome]
+            colour, dash, marker = _REGION_STYLES[region.outcome]
             label = f"published: {region.outcome}" + (" (flawed)" if region.is_flawed else "")
             (xs, ys), (us, vs) = region.border.T, region.inside.T
             layers.append(style.line(xs, ys, "", colour, dash=dash, dims=dims))
@@ -105,7 +107,7 @@ def _theory(here: xr.Dataset, x: Scale, y: Scale) -> list[Any]:
 def _as_grid(measured: xr.Dataset, x: str, y: str) -> xr.Dataset:
     grid = to_grid(measured)
     codes = runs.read_runs(grid)[0]
-    if not {x, y} <= set(grid.dims) or factorize_over(codes.where(codes >= 0), (x, y))[2]:
+    if not {x, y} <= set(grid.dims) or factorize_over(codes.where(codes >= 0), (x, y)).mixed_along:
         raise EpisimError(
             f"The joined runs do not share one plane of {x} and {y}. Select one of them, or "
             "join runs with the same swept values along a new dimension."
@@ -122,7 +124,7 @@ def phase_panels(
     burn_in: float | None,
 ) -> list[Panel]:
     """Colour the plane of two swept parameters, and draw what theory says on it."""
-    Cells(ds)
+    Cells(ds)  # refuses a result whose record is lost
     show = show or ("mean" if "time" in ds.dims else "exponent")
     if show not in SHOWN:
         raise unknown("quantity", show, SHOWN, "for `show`")
@@ -148,7 +150,7 @@ def phase_panels(
             continue
         colours = _colours(facet, show, variable, values)
         values = values.clip(*colours["limits"])  # a path that reached 0 has the rate −∞
-        name = f"{show} " if show in (x, y) else show
+        name = f"{show} " if show in (x, y) else show  # HoloViews needs distinct names
         mesh = style.mesh(across.edges, up.edges, values, (x, y, name), **colours)
         layers = [mesh, *_theory(here, across, up)]
         panels.append(Panel(facet, layers, labels[0], labels[1], options=options))

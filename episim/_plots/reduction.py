@@ -26,6 +26,7 @@ def thin_times(values: Any) -> Any:
 
 
 def _ranks(count: np.ndarray, points: int) -> np.ndarray:
+    """Return the ranks, among `count` values, that a summary of length `points` keeps."""
     return (np.arange(points) + 0.5) * np.maximum(count / points, 1)
 
 
@@ -42,6 +43,7 @@ def _summarise(block: np.ndarray, points: int) -> np.ndarray:
 
 
 def _merge(rows: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
+    """Merge summaries along the last axis but one. A point weighs as the values it stands for."""
     if rows.shape[-2] > 1:
         points, count = rows.shape[-1] - 1, rows[..., 0].sum(axis=-1, keepdims=True)
         values = rows[..., 1:].reshape(*rows.shape[:-2], -1)
@@ -56,6 +58,7 @@ def _merge(rows: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
 
 
 def _read(rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Interpolate the quantiles at `levels` in summaries."""
     count, points = rows[..., :1], rows.shape[-1] - 1
     position = (levels * (count - 1) + 0.5) / np.maximum(count / points, 1) - 0.5
     position = position.clip(0, np.clip(count, 1, points) - 1)

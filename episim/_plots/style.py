@@ -164,9 +164,15 @@ def _finish_axes(plot: Any, element: Any) -> None:
         )
 
 
-def _unmarked(text: str) -> str:
+def _escape_math(text: str) -> str:
     """Break Bokeh's marks for mathematics with a space of no width."""
     return re.sub(r"(?<=\$)(?=\$)|(?<=\\)(?=[\[(])", "\u200b", text)
+
+
+def _legend_columns(longest_label: int) -> int:
+    if longest_label < 16:
+        return 3
+    return 2 if longest_label < 36 else 1
 
 
 def frame(
@@ -186,13 +192,13 @@ def frame(
         "xlabel": xlabel,
         "ylabel": textwrap.fill(ylabel, max(height // 8, 16)),
     }
-    bokeh = {name: _unmarked(text) for name, text in texts.items()} | options
+    bokeh = {name: _escape_math(text) for name, text in texts.items()} | options
     bokeh |= {"frame_width": width, "frame_height": height, "backend_opts": _BOKEH_BORDERS}
     bokeh |= {"fontsize": {part: f"{size}pt" for part, size in _FONTS.items()}}
     matplotlib = texts | options | {"aspect": width / height, "fontsize": _FONTS}
     matplotlib |= {"hooks": [_finish_axes], "fig_inches": width / 85}
     longest = max(len(layer.label) for layer in layers)
-    key = {"show_legend": legend, "legend_cols": 3 if longest < 16 else 2 if longest < 36 else 1}
+    key = {"show_legend": legend, "legend_cols": _legend_columns(longest)}
     below = {"bbox_to_anchor": (0.5, -0.21 * HEIGHT / height)}
     # Otherwise figures joined with + would share the range of any axis named alike.
     layers = [styled(layer, {"axiswise": True}, {"axiswise": True}) for layer in layers]

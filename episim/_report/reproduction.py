@@ -70,7 +70,7 @@ def _section(model: Model, found: Reproduction) -> dict[str, Any]:
     outcome = [
         found.example,
         found.claimed or "-",
-        said["published"] + "*" * said["flawed"],
+        f"{said['published']}*" if said["flawed"] else said["published"],
         "outbreak" if said["outbreak"] else said["exact"],
         with_error(said["exponent"], said["stderr"]),
         said["simulated"],

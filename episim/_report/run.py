@@ -94,11 +94,17 @@ def _phase_figures(ds: xr.Dataset) -> list[page.Figure]:
 
 
 def _figures(ds: xr.Dataset) -> list[page.Figure]:
-    ds = ds.compute() if ds.nbytes <= _HELD_BYTES else ds
-    (model, *_), alone = runs.read_models(ds), ds.sizes["model"] * ds.sizes["parameter"] == 1
+    if ds.nbytes <= _HELD_BYTES:
+        ds = ds.compute()
+    model = runs.read_models(ds)[0]
+    alone = ds.sizes["model"] * ds.sizes["parameter"] == 1
     states = [state for state in page.shown_states(model) if state in ds]
-    has_default = bool(paths.summed_states(model, None))
-    variables = states if alone else [] if has_default else states[:1]
+    if alone:
+        variables = states
+    elif paths.summed_states(model, None):
+        variables = []  # the default, which is the infected total
+    else:
+        variables = states[:1]
     panels = {}
     if ds.sizes["time"] > 1:
         panels["paths"] = curves.path_panels(ds, variables, _SAMPLES)
@@ -124,7 +130,8 @@ def run_page(ds: xr.Dataset) -> str:
     >>> run_page(es.simulate("sis_gray", seeds=8, times=[50]))[:15]
     '<!DOCTYPE html>'
     """
-    whole, (ds, labels) = ds, _as_simulated(ds)
+    whole = ds
+    ds, labels = _as_simulated(whole)
     swept = {name: _span(values.values) for name, values in varied_values(ds).items()}
     found = summary.summarise(summary.some_sets(ds)).compute()
     drawn = summary.some_sets(ds, max(_PANELS // ds.sizes["model"], 2)).isel(model=slice(_PANELS))
