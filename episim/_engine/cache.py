@@ -4,6 +4,9 @@ numba's own cache keys a function on its source file, which a generated kernel l
 whatever it finds. Here an entry is one file, named by everything that shapes the machine code,
 checksummed, and renamed into place. A bad or unwritable entry only costs a compilation.
 Loading an entry runs code, so only what nobody else could have written is loaded.
+
+The cache rests on numba's private interface. Each use of that, imports included, lies inside
+`_optional`, so a change in numba only costs compilations too.
 """
 
 import contextlib
@@ -16,16 +19,12 @@ import stat
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import numba
-from numba.core.compiler import CompileResult
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.core.serialize import dumps
 from platformdirs import user_cache_dir
 
 from episim._engine import kernel
@@ -33,7 +32,14 @@ from episim._engine.program import Program
 from episim._errors import EpisimError
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_loaded: dict[str, Any] = {}
+
+
+class _Kernel(NamedTuple):
+    call: Callable[..., None]
+    owner: Any = None  # keeps machine code that was loaded from a file in memory
+
+
+_loaded: dict[str, _Kernel] = {}
 _lock = threading.Lock()
 
 
@@ -43,11 +49,40 @@ def directory() -> Path:
 
 
 @functools.cache
+def _report_unusable(cause: str) -> None:
+    logging.getLogger("episim").warning(
+        "The kernel cache does not work with numba %s (%s), so kernels are compiled anew. "
+        "Results are not affected. Upgrade episim, or install an earlier numba.",
+        numba.__version__,
+        cause,
+    )
+
+
+@contextlib.contextmanager
+def _optional() -> Iterator[None]:
+    """Go on after the block if it fails, in whatever way."""
+    try:
+        yield
+    except Exception as error:
+        _report_unusable(type(error).__name__)
+
+
+@functools.cache
 def _toolchain() -> bytes:
+    from numba.core.registry import cpu_target
+
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     processor = cpu_target.target_context.codegen().magic_tuple()
     versions = sys.version, numba.__version__, llvmlite.__version__
     return hashlib.sha256(repr((sources, processor, versions)).encode()).digest()
+
+
+def _entry_path(program: Program) -> Path | None:
+    """Name the program's file, unless it is unknown which processor the code would be for."""
+    with _optional():
+        key = hashlib.sha256(_toolchain() + program.fingerprint.encode()).hexdigest()[:40]
+        return directory() / f"{key}.kernel"
+    return None
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -74,7 +109,7 @@ def _is_shared(folder: Path) -> bool:
         return False
 
 
-def _read(path: Path) -> CompileResult | None:
+def _read(path: Path) -> _Kernel | None:
     if _is_shared(path.parent):
         _report_shared(path.parent)
         return None
@@ -89,15 +124,33 @@ def _read(path: Path) -> CompileResult | None:
     digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
     if digest != hashlib.sha256(path.name.encode() + payload).digest():
         return None
-    with global_compiler_lock:
-        return CompileResult._rebuild(cpu_target.target_context, *pickle.loads(payload))
+    with _optional():
+        from numba.core.compiler import CompileResult
+        from numba.core.compiler_lock import global_compiler_lock
+        from numba.core.registry import cpu_target
+
+        with global_compiler_lock:
+            compiled = CompileResult._rebuild(cpu_target.target_context, *pickle.loads(payload))
+        return _Kernel(compiled.entry_point, compiled)
+    return None
 
 
-def _write(path: Path, compiled: CompileResult) -> None:
+def _serialize(dispatcher: Any) -> bytes | None:
+    with _optional():
+        from numba.core.compiler_lock import global_compiler_lock
+        from numba.core.serialize import dumps
+
+        with global_compiler_lock:
+            return dumps(dispatcher.overloads[kernel.SIGNATURE]._reduce())
+    return None
+
+
+def _write(path: Path, dispatcher: Any) -> None:
     if _is_shared(path.parent):
         return
-    with global_compiler_lock:
-        payload = dumps(compiled._reduce())
+    payload = _serialize(dispatcher)
+    if payload is None:
+        return
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
@@ -111,7 +164,19 @@ def compile_kernel(program: Program, name: str) -> Any:
     """Compile without the cache, and return numba's dispatcher."""
     function = kernel.build(program, name)
     function.compile(kernel.SIGNATURE)
+    function.disable_compile()  # an int in place of a float is converted, not compiled for
     return function
+
+
+def _load_or_compile(program: Program) -> _Kernel:
+    path = _entry_path(program)
+    if path is None:
+        return _Kernel(compile_kernel(program, f"kernel_{program.fingerprint}"))
+    if (stored := _read(path)) is not None:
+        return stored
+    dispatcher = compile_kernel(program, f"kernel_{path.stem}")
+    _write(path, dispatcher)
+    return _Kernel(dispatcher)
 
 
 def get_kernel(program: Program) -> Callable[..., None]:
@@ -123,11 +188,5 @@ def get_kernel(program: Program) -> Callable[..., None]:
         )
     with _lock:
         if program.fingerprint not in _loaded:
-            key = hashlib.sha256(_toolchain() + program.fingerprint.encode()).hexdigest()[:40]
-            path = directory() / f"{key}.kernel"
-            compiled = _read(path)
-            if compiled is None:
-                compiled = compile_kernel(program, f"kernel_{key}").overloads[kernel.SIGNATURE]
-                _write(path, compiled)
-            _loaded[program.fingerprint] = compiled
-        return _loaded[program.fingerprint].entry_point
+            _loaded[program.fingerprint] = _load_or_compile(program)
+        return _loaded[program.fingerprint].call
