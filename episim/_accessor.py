@@ -1,4 +1,4 @@
-"""``ds.epi``: a thin, stateless front to the diagnostics, storage and plots.
+"""``ds.epi``: a thin, stateless front to the diagnostics, storage and plots; and ``ds.hvplot``.
 
 This module is imported from inside whichever import first brings in xarray, which may be one of
 the package's own. So it imports the rest of the package only when a method is called.
@@ -7,6 +7,7 @@ the package's own. So it imports the rest of the package only when a method is c
 from __future__ import annotations
 
 import os
+import types
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -307,3 +308,20 @@ class Accessor(SweepAccessor[xr.Dataset]):
         from episim._plots.front import Plots
 
         return Plots(self._result)
+
+
+def _hvplot(data: xr.Dataset | xr.DataArray) -> Any:
+    """Plot with hvPlot, which is imported on first use."""
+    from episim._plots.hvplot_accessor import make_accessor
+
+    return make_accessor(data)
+
+
+def attach_hvplot(descriptor: type) -> None:
+    """Make `hvplot` an attribute of xarray's objects, by a kind of property."""
+    for kind in (xr.Dataset, xr.DataArray):
+        setattr(kind, "hvplot", descriptor(_hvplot))  # noqa: B010
+
+
+# This kind is hidden on the class, so xarray does not warn when hvplot.xarray registers the name.
+attach_hvplot(types.DynamicClassAttribute)

@@ -254,6 +254,11 @@ def _offline_page(figure: Any, title: str) -> str:
     )
 
 
+def _has_widgets(views: hv.HoloMap) -> bool:
+    # hvPlot's views are made on demand, so they cannot be counted.
+    return bool(views.kdims) if isinstance(views, hv.DynamicMap) else len(views) > 1
+
+
 def save_figure(figure: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a figure as PNG, SVG or PDF, or as an interactive page that works offline.
 
@@ -278,7 +283,7 @@ def save_figure(figure: Any, path: str | os.PathLike[str], *, overwrite: bool = 
     suffix = target.suffix.lower()
     if suffix not in FORMATS:
         raise EpisimError(f"Cannot tell the format of {target}. End it in {', '.join(FORMATS)}.")
-    if suffix != ".html" and any(figure.traverse(lambda view: len(view) > 1, [hv.HoloMap])):
+    if suffix != ".html" and any(figure.traverse(_has_widgets, [hv.HoloMap])):
         raise EpisimError(
             f"This figure has widgets, which {suffix} cannot hold. Draw it with widgets=False, "
             "select fewer parameter sets, or save it as .html."
