@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from episim._diagnostics import paths
-from episim._ensemble import pieces, runs
+from episim._ensemble import runs, subsets
+from episim._ensemble.cells import Cells
 from episim._ensemble.sweep import Case
 from episim._errors import EpisimError
 from episim._symbolic.evaluate import evaluate_all
@@ -27,7 +28,8 @@ def mismatch(total: np.ndarray, logs: np.ndarray) -> np.ndarray:
     return differs(np.maximum(total, 0), expected) | (np.isinf(expected) & np.isfinite(total))
 
 
-def _matching(logs: np.ndarray, total: np.ndarray) -> np.ndarray:
+def _checked_logs(logs: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """Return `logs`, with NaN where the infected total is, and refuse them if the two disagree."""
     # Most paths agree closely, and this is the quicker test.
     with np.errstate(all="ignore"):
         doubtful = ~(np.abs(np.log(total) - logs) <= _SLACK)
@@ -44,6 +46,7 @@ def _matching(logs: np.ndarray, total: np.ndarray) -> np.ndarray:
 
 
 def _infected_total(ds: xr.Dataset) -> xr.DataArray | None:
+    """Return the sum that `log_infected` is the logarithm of, if it can still be formed."""
     try:
         models = runs.read_models(ds)
         # States that may be negative count by their size.
@@ -61,18 +64,18 @@ def log_infected(ds: xr.Dataset) -> xr.DataArray:
     logs, total = paths.series(ds, "log_infected"), _infected_total(ds)
     if total is None:
         return logs
-    return paths.elementwise(_matching, logs, total, kind=logs.dtype).rename(logs.name)
+    return paths.elementwise(_checked_logs, logs, total, kind=logs.dtype).rename(logs.name)
 
 
 def differs_at_start(
     ds: xr.Dataset,
-    cells: runs.Cells,
+    cells: Cells,
     values: xr.DataArray,
     expected: xr.DataArray,
     log: bool = False,
 ) -> xr.DataArray:
     """Tell which paths do not start as `expected`. It is unknown if the start was not saved."""
-    expected = expected.where(cells.map(_time_of_initial_state)["t"] == pieces.model_times(ds)[0])
+    expected = expected.where(cells.map(_time_of_initial_state)["t"] == subsets.model_times(ds)[0])
     return paths.along_time(_first_differs, values, expected, kind=bool, log=log)
 
 
@@ -93,7 +96,7 @@ def _initial_state(case: Case) -> dict[str, np.ndarray]:
     return {state: case.values[state] for state in case.model.states}
 
 
-def edited(ds: xr.Dataset, cells: runs.Cells | None) -> xr.DataArray:
+def edited(ds: xr.Dataset, cells: Cells | None) -> xr.DataArray:
     """Mark the cells whose states no longer fit their initial values, or `log_infected`."""
     if cells is None or "time" not in ds.dims:
         return xr.DataArray(False)

@@ -164,9 +164,15 @@ def _finish_axes(plot: Any, element: Any) -> None:
         )
 
 
-def _unmarked(text: str) -> str:
+def _escape_math(text: str) -> str:
     """Break Bokeh's marks for mathematics with a space of no width."""
     return re.sub(r"(?<=\$)(?=\$)|(?<=\\)(?=[\[(])", "\u200b", text)
+
+
+def _legend_columns(longest_label: int) -> int:
+    if longest_label < 16:
+        return 3
+    return 2 if longest_label < 36 else 1
 
 
 def frame(
@@ -186,13 +192,13 @@ def frame(
         "xlabel": xlabel,
         "ylabel": textwrap.fill(ylabel, max(height // 8, 16)),
     }
-    bokeh = {name: _unmarked(text) for name, text in texts.items()} | options
+    bokeh = {name: _escape_math(text) for name, text in texts.items()} | options
     bokeh |= {"frame_width": width, "frame_height": height, "backend_opts": _BOKEH_BORDERS}
     bokeh |= {"fontsize": {part: f"{size}pt" for part, size in _FONTS.items()}}
     matplotlib = texts | options | {"aspect": width / height, "fontsize": _FONTS}
     matplotlib |= {"hooks": [_finish_axes], "fig_inches": width / 85}
     longest = max(len(layer.label) for layer in layers)
-    key = {"show_legend": legend, "legend_cols": 3 if longest < 16 else 2 if longest < 36 else 1}
+    key = {"show_legend": legend, "legend_cols": _legend_columns(longest)}
     below = {"bbox_to_anchor": (0.5, -0.21 * HEIGHT / height)}
     # Otherwise figures joined with + would share the range of any axis named alike.
     layers = [styled(layer, {"axiswise": True}, {"axiswise": True}) for layer in layers]
@@ -248,6 +254,11 @@ def _offline_page(figure: Any, title: str) -> str:
     )
 
 
+def _has_widgets(views: hv.HoloMap) -> bool:
+    # hvPlot's views are made on demand, so they cannot be counted.
+    return bool(views.kdims) if isinstance(views, hv.DynamicMap) else len(views) > 1
+
+
 def save_figure(figure: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a figure as PNG, SVG or PDF, or as an interactive page that works offline.
 
@@ -272,7 +283,7 @@ def save_figure(figure: Any, path: str | os.PathLike[str], *, overwrite: bool = 
     suffix = target.suffix.lower()
     if suffix not in FORMATS:
         raise EpisimError(f"Cannot tell the format of {target}. End it in {', '.join(FORMATS)}.")
-    if suffix != ".html" and any(figure.traverse(lambda view: len(view) > 1, [hv.HoloMap])):
+    if suffix != ".html" and any(figure.traverse(_has_widgets, [hv.HoloMap])):
         raise EpisimError(
             f"This figure has widgets, which {suffix} cannot hold. Draw it with widgets=False, "
             "select fewer parameter sets, or save it as .html."

@@ -7,6 +7,7 @@ import xarray as xr
 
 from episim._diagnostics import paths, summary
 from episim._ensemble import provenance, runs
+from episim._ensemble.cells import Cells, varied_values
 from episim._ensemble.sweep import INITIAL
 from episim._errors import EpisimError
 from episim._model import display
@@ -22,7 +23,7 @@ _HELD_BYTES = 256 * 2**20
 
 def _as_simulated(ds: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """Lay all cells along (model, parameter). Also name the labels of joined runs."""
-    dims = [str(dim) for dim in runs.Cells(ds).sizes if dim != "model"]
+    dims = [str(dim) for dim in Cells(ds).sizes if dim != "model"]
     if not runs.read_steps(ds)[1] or not any({"seed", "time"} <= set(a.dims) for a in ds.values()):
         raise EpisimError(
             "A report needs paths along `seed` and `time`. Give a result of es.simulate, or a "
@@ -82,7 +83,7 @@ def _distinct_models(ds: xr.Dataset, varied: dict[str, str]) -> list[Model]:
 def _phase_figures(ds: xr.Dataset) -> list[page.Figure]:
     names = phase.varying_names(ds)
     others = np.prod([len(np.unique(ds[name])) for name in names[2:]])
-    sizes = runs.Cells(ds).sizes
+    sizes = Cells(ds).sizes
     planes = others * np.prod([n for dim, n in sizes.items() if dim not in ("parameter", *names)])
     if len(names) > 1 and planes <= MAX_PANELS:
         with contextlib.suppress(EpisimError):  # the sets form no grid, or nothing is infected
@@ -93,11 +94,17 @@ def _phase_figures(ds: xr.Dataset) -> list[page.Figure]:
 
 
 def _figures(ds: xr.Dataset) -> list[page.Figure]:
-    ds = ds.compute() if ds.nbytes <= _HELD_BYTES else ds
-    (model, *_), alone = runs.read_models(ds), ds.sizes["model"] * ds.sizes["parameter"] == 1
+    if ds.nbytes <= _HELD_BYTES:
+        ds = ds.compute()
+    model = runs.read_models(ds)[0]
+    alone = ds.sizes["model"] * ds.sizes["parameter"] == 1
     states = [state for state in page.shown_states(model) if state in ds]
-    has_default = bool(paths.summed_states(model, None))
-    variables = states if alone else [] if has_default else states[:1]
+    if alone:
+        variables = states
+    elif paths.summed_states(model, None):
+        variables = []  # the default, which is the infected total
+    else:
+        variables = states[:1]
     panels = {}
     if ds.sizes["time"] > 1:
         panels["paths"] = curves.path_panels(ds, variables, _SAMPLES)
@@ -123,8 +130,9 @@ def run_page(ds: xr.Dataset) -> str:
     >>> run_page(es.simulate("sis_gray", seeds=8, times=[50]))[:15]
     '<!DOCTYPE html>'
     """
-    whole, (ds, labels) = ds, _as_simulated(ds)
-    swept = {name: _span(values.values) for name, values in runs.varied_values(ds).items()}
+    whole = ds
+    ds, labels = _as_simulated(whole)
+    swept = {name: _span(values.values) for name, values in varied_values(ds).items()}
     found = summary.summarise(summary.some_sets(ds)).compute()
     drawn = summary.some_sets(ds, max(_PANELS // ds.sizes["model"], 2)).isel(model=slice(_PANELS))
     table, models = summary.as_table(found, labels), _distinct_models(ds, swept)
