@@ -26,8 +26,8 @@ def _refuse_if_rescaled(values: np.ndarray, rescaled: np.ndarray) -> np.ndarray:
     if rescaled.any():
         raise EpisimError(
             "The paths do not start at the recorded initial values, as after rescaling, so the "
-            "default threshold does not fit them. Use the result as simulated, or call "
-            "extinction(threshold=...)."
+            "default threshold does not fit them. Use the result as simulated. Only extinction "
+            "can do without, as extinction(threshold=...)."
         )
     return values
 

@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
     start: float = 0.0
 
 
-def _mix(x: np.ndarray) -> np.ndarray:
+def mix(x: np.ndarray) -> np.ndarray:
     """Apply SplitMix64's output function, a bijection that spreads every bit."""
     x = x + _GOLDEN
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -39,10 +39,10 @@ def _mix(x: np.ndarray) -> np.ndarray:
 
 def stream_words(seeds: np.ndarray, streams: list[int]) -> np.ndarray:
     """Key generators from seed labels, as (stream, 4, seed). No two pairs share a state."""
-    label = _mix(seeds.astype(np.uint64))
-    a = _mix(label ^ _mix(np.array(streams, np.uint64))[:, None])
-    b = _mix(a + label)
-    return np.stack([a, b, _mix(b), np.ones_like(a)], axis=1)
+    label = mix(seeds.astype(np.uint64))
+    a = mix(label ^ mix(np.array(streams, np.uint64))[:, None])
+    b = mix(a + label)
+    return np.stack([a, b, mix(b), np.ones_like(a)], axis=1)
 
 
 def tabulate_inputs(program: Program, values: Mapping[str, np.ndarray]) -> np.ndarray:

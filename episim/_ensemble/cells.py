@@ -1,5 +1,6 @@
 """The cells of a result, grouped by their run, so that theory can be computed for each."""
 
+import json
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from episim._ensemble import provenance
-from episim._ensemble.coordinates import WITHIN, loaded, shared_in_cells
-from episim._ensemble.provenance import RUN, SETUP, STEP, DamagedError
+from episim._ensemble.coordinates import WITHIN, factorize_over, loaded, shared_in_cells
+from episim._ensemble.provenance import RUN, SAVED, SETUP, STEP, DamagedError
 from episim._ensemble.runs import (
     LostRecordError,
     Run,
@@ -113,7 +114,8 @@ class Cells:
             for name in run.swept:
                 if coordinate_of(result, name, run.swept) not in result.coords:
                     raise EpisimError(
-                        f"The coordinate {name!r} was dropped. Select without drop=True."
+                        f"The coordinate {name!r} was dropped or renamed. Select without "
+                        "drop=True, and put labels of your own beside it."
                     )
         _check_join(result, self.sizes)
         self._result, self._runs = result, runs
@@ -150,7 +152,49 @@ class Cells:
                         f"The coordinate {lacking[0]!r} lacks values of a joined run. "
                         "Join with coords='all'."
                     )
-                yield Sweep((run.model,), swept), self._steps[j] if self._steps else None, cells
+                sweep = Sweep((run.model,), swept)
+                self._check_fixed_labels(run, cells)
+                self._check_swept_labels(sweep, cells)
+                yield sweep, self._steps[j] if self._steps else None, cells
+
+    def _check_fixed_labels(self, run: Run, cells: np.ndarray) -> None:
+        """Refuse cells that are labelled with another value than their record has for a name."""
+        result, swept = self._result, swept_names(self._result)
+        for name, value in run.model.params.items():
+            if not isinstance(value, float) or name not in result.coords or name in swept:
+                continue
+            label = loaded(result, name)
+            is_users = "long_name" not in label.attrs  # a join also copies other runs' swept values
+            if is_users and label.dtype.kind in "iuf" and set(label.dims) <= self.sizes.keys():
+                others = [x for x in self._flat(label)[cells] if abs(x - value) > 1e-6 * abs(value)]
+                if others:
+                    raise LostRecordError(
+                        f"These paths are labelled {name} = {others[0]:g}, and their record says "
+                        f"{value:g}, as after a join that kept the first run's record. Join with "
+                        "xr.concat(runs, ..., coords='all'), or give the label another name."
+                    )
+
+    def _check_swept_labels(self, sweep: Sweep, cells: np.ndarray) -> None:
+        """Say if the swept values are no longer those that were simulated."""
+        result = self._result
+        if not sweep.swept or not {SAVED, STEP, RUN} <= result.coords.keys():
+            return
+        marks, keys, _ = factorize_over(loaded(result, SAVED), WITHIN)
+        if set(marks.dims) <= self.sizes.keys():
+            found = np.array([*keys, np.nan])[self._flat(marks)[cells]]
+            runs = factorize_over(loaded(result, RUN), ())[1]
+            steps = {
+                json.loads(text)["dt"]
+                for text in factorize_over(loaded(result, STEP), ())[1]
+                if text
+            }
+            fits = [np.isin(found - provenance.set_checksums(sweep, dt), runs) for dt in steps]
+            if not (np.any(fits, axis=0) | np.isnan(found)).all():
+                warn(
+                    f"The values of {', '.join(sweep.swept)} are no longer those that were "
+                    "simulated, and theory takes them as they are now. Keep a swept coordinate as "
+                    "it was, and put labels of your own beside it under another name."
+                )
 
     def map_sweeps(
         self, function: Callable[[Sweep, Any], Mapping[str, Any]], dims: Sequence[str] = ()

@@ -13,10 +13,10 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from episim._catalogue import get_model, list_models
+from episim._engine.block import mix
 from episim._ensemble.sweep import INITIAL, Sweep
 from episim._errors import EpisimError
 from episim._model.files import describe
@@ -223,15 +223,21 @@ def _seeds(seeds: np.ndarray, keys: np.ndarray) -> xr.Variable:
     return coordinate(dims, values, text)
 
 
+def set_checksums(sweep: Sweep, dt: float) -> np.ndarray:
+    """Return a whole number below 2**48 for each set's swept values and the step."""
+    checksums = np.zeros(sweep.size, np.uint64)
+    for column in (np.full(sweep.size, dt), *(sweep.swept[name] for name in sorted(sweep.swept))):
+        checksums = mix(checksums ^ np.ascontiguousarray(column, np.float64).view(np.uint64))
+    return (checksums >> np.uint64(16)).astype(float)
+
+
 def _saved(sweep: Sweep, keys: np.ndarray, dt: float, count: int) -> xr.Variable:
     """Mark the times that each set was saved at, so that a join leaves NaN at the others.
 
     `open_mfdataset` fills those gaps in from other runs unless the marks conflict, so each is a
     checksum of its run and set.
     """
-    columns = [np.full(sweep.size, dt), *sweep.swept.values()]
-    sets = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
-    marks = keys + (sets.to_numpy() >> 16)
+    marks = keys + set_checksums(sweep, dt)
     dims: tuple[str, ...] = ("model", "parameter")
     if marks.nbytes * count <= _MAX_BYTES:
         dims, marks = (*dims, "time"), np.broadcast_to(marks[..., None], (*marks.shape, count))

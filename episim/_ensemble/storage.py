@@ -11,6 +11,7 @@ import itertools
 import math
 import os
 import shutil
+import warnings
 import zipfile
 from collections.abc import Hashable, Iterator
 from pathlib import Path
@@ -194,7 +195,10 @@ def open_file(path: str | os.PathLike[str], wanted: str, **options: Any) -> Iter
     except OSError as error:
         raise EpisimError(f"Cannot read {path}: {error.strerror}. Give {wanted}.") from None
     try:
-        ds = xr.open_dataset(file, engine="netcdf4", **options)
+        with warnings.catch_warnings():
+            # Checksums are stored by chunk, and dask's chunks need not match those.
+            warnings.filterwarnings("ignore", "The specified chunks separate")
+            ds = xr.open_dataset(file, engine="netcdf4", **options)
     except (OSError, ValueError, RuntimeError, AttributeError, KeyError) as error:
         if not any(start.startswith(known) or known.startswith(start) for known in _SIGNATURES):
             raise EpisimError(

@@ -72,6 +72,21 @@ class Expander:
             groups[monomial].append(coefficient.expression)
         return groups
 
+    def in_lowest_terms(self, body: Expr) -> list[Term]:
+        """Return the terms of an expression, with g·x/(x + y) + g·y/(x + y) written as g."""
+        terms = list(self(body))
+        for term in self(body):
+            for factor, power in sorted(term.factors, key=lambda pair: _text(pair[0])):
+                if power < 0 and factor.op in ("+", "-") and term in terms:
+                    inverse, summands = Term(1.0, frozenset([(factor, -1)])), self(factor)
+                    quotient = term.times(inverse.times(summands[0]).raised_to(-1))
+                    parts = [quotient.times(inverse).times(summand) for summand in summands]
+                    if not Counter(parts) - Counter(terms):
+                        for part in parts:
+                            terms.remove(part)
+                        terms.append(quotient)
+        return terms
+
     def numerators(self, bodies: Iterable[Expr]) -> list[list[Term]]:
         """Return the terms of expressions times a common denominator, while those stay few."""
         sums = [self(body) for body in bodies]

@@ -171,7 +171,7 @@ class _Block:
             return np.full(len(sets), np.nan)
         gains = (gain * len(k.times) / k.interval for k, gain in trains if k.interval is not None)
         spread_out = total(gains)
-        (mean,) = self._average([self.growth + spread_out], sets)
+        mean = self._average([self.growth + spread_out], sets)[0]
         if not (mean == -np.inf).any():
             return mean
         # Far out in a law, rounding alone can make a jump end every infection.
@@ -181,7 +181,8 @@ class _Block:
         )
         spared = linear.growth({state: ONE}, least_jump=-1 + 2.0**-53)
         rate, finite = self._average([total(ending), spared + spread_out], sets)
-        return np.where((mean == -np.inf) & (rate <= 1e-12 * linear.turnover[sets]), finite, mean)
+        is_rounding = (mean == -np.inf) & (rate <= 1e-12 * linear.turnover[sets])
+        return np.where(is_rounding, finite, mean)
 
     def _mean_along_orbit(self, body: Expr, gains: list[Expr], sets: np.ndarray) -> np.ndarray:
         mean, *means = (regime_mean(self.equations, part) for part in (body, *gains))

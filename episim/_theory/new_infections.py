@@ -71,7 +71,7 @@ def _flows(equations: Equations, state: str, expander: Expander) -> Iterator[_Fl
     """Yield the terms of one drift that hold an infected state."""
     drift = just_above_zero(equations.mean_drift[equations.states.index(state)], equations.infected)
     position = 0
-    for written in expander(drift):
+    for written in expander.in_lowest_terms(drift):
         mass = written.split(equations.states)[1]
         names = frozenset().union(*(factor.names for factor, _ in mass)) & {*equations.states}
         is_linear = [(factor.op, power) for factor, power in mass] == [("name", 1)]

@@ -340,3 +340,21 @@ def test_extinction_times_ignore_the_gaps_of_a_join():
     assert found.isel(seed=0).values.ravel().tolist() == [
         math.ceil(crossing / every) * every for every in (0.25, 3)
     ]
+
+
+def test_a_label_that_contradicts_the_record_shows_a_join_that_lost_it():
+    runs = [es.simulate("sis_levy", params={"beta": b}, seeds=2, times=[0, 1]) for b in (1.3, 0.3)]
+    beta = pd.Index([1.3, 0.3], name="beta")
+    joined = xr.concat(runs, beta, coords="minimal", compat="override")
+    with pytest.raises(es.EpisimError, match=r"labelled beta = 0\.3.*coords='all'"):
+        joined.sel(beta=0.3).epi.verdict()
+    mended = xr.concat(runs, beta, coords="all").sel(beta=0.3)
+    assert mended.epi.verdict()["exponent"] == runs[1].epi.verdict()["exponent"]
+
+
+def test_new_values_in_a_swept_coordinate_draw_a_warning():
+    ds = es.simulate("sis_levy", params={"beta": [1.3, 0.3]}, seeds=2, times=[0, 1])
+    with pytest.warns(es.EpisimWarning, match="no longer those that were simulated"):
+        ds.assign_coords(beta=ds["beta"] / 0.517).epi.verdict()
+    beside = ds.assign_coords(ratio=ds["beta"] / 0.517).epi.verdict()
+    np.testing.assert_array_equal(beside["exponent"], ds.epi.verdict()["exponent"])

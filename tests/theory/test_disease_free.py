@@ -401,6 +401,14 @@ def test_r0_of_incidences_and_treatments_from_the_literature(incidence, removal,
     assert r0_of(drift, b=0.6, g=0.2, c=0.1, r=0.5, h=2) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("total", ["S + I", "I + S + R"])
+def test_recovery_over_a_common_denominator_is_a_transition(total):
+    drift = {"S": "I*(N*g - S*b)/N", "I": "-I*(N*g - S*b)/N", "R": "-R"}
+    start = {"S": 0.9, "I": 0.1, "R": 0}
+    model = es.Model("m", drift, derived={"N": total}, infected=["I"], initial=start)
+    assert es.r0(model, params={"b": 3, "g": 0.8}).item() == pytest.approx(3.75)
+
+
 def test_density_dependent_births_and_deaths_of_gao_and_hethcote_are_transitions():
     drift = {
         "S": "(d + r - a*r*N/K)*N - (d + (1 - a)*r*N/K)*S - b*S*I/N",
