@@ -121,6 +121,16 @@ def slope_at_zero(root: Expr, name: str, names: Collection[str]) -> Expr:
     return substitute(derivative(just_above_zero(root, names), name), dict.fromkeys(names, ZERO))
 
 
+def links_at_zero(vector: Mapping[str, Expr], names: Collection[str]) -> set[tuple[str, str]]:
+    """Return the (row, name) whose slope, where all of `names` are zero, is not plainly zero."""
+    return {
+        (row, name)
+        for row, body in vector.items()
+        for name in body.names.intersection(names)
+        if slope_at_zero(body, name, names) is not ZERO
+    }
+
+
 def is_polynomial(bodies: Iterable[Expr], names: Sequence[str], degree: int) -> bool:
     """Tell whether expressions are polynomials in `names`, of at most some degree."""
     bodies = list(bodies)

@@ -7,6 +7,7 @@ from episim._engine.probing import has_disease_free_state
 from episim._ensemble.sweep import Case, Models, Values, make_sweep
 from episim._errors import EpisimError
 from episim._model.equations import Equations
+from episim._symbolic.calculus import feedback_groups, links_at_zero
 from episim._symbolic.expression import REGIME, TIME, ZERO
 from episim._theory.disease_free import DiseaseFree
 from episim._theory.field import (
@@ -21,7 +22,7 @@ from episim._theory.field import (
 from episim._theory.results import gather
 from episim._theory.totals import conserved_totals
 
-_STARTS, _ITERATIONS = 96, 80
+_STARTS, _ITERATIONS = 64, 60
 _MEANINGS = {
     "growth_rate": "largest real part of the eigenvalues, with conserved totals held",
     "stable": "whether the equilibrium is locally asymptotically stable",
@@ -39,6 +40,15 @@ def _counters(equations: Equations) -> list[str]:
     ]:
         acting = {state: f for state, f in acting.items() if state not in idle}
     return [state for state in equations.states if state not in acting] if acting else []
+
+
+def _strains(equations: Equations) -> list[list[str]]:
+    """Group the infected states that feed each other while they are rare."""
+    infected, drift = (
+        equations.infected,
+        dict(zip(equations.states, equations.mean_drift, strict=True)),
+    )
+    return feedback_groups(infected, links_at_zero(drift, infected)) if infected else []
 
 
 class _Search:
@@ -59,19 +69,22 @@ class _Search:
         """Return fixed points within the bounds, from far above the typical sizes to far below."""
         low, high = self.field.lower, self.field.upper
         draws = np.random.default_rng(0).random((_STARTS, 1, len(self.field.states)))
-        top, decades = np.resize([(1, 1), (2, 4), (50, 3), (1e3, 8)], (_STARTS, 2)).T[
-            ..., None, None
-        ]
+        ranges = np.resize([(1, 1), (2, 4), (50, 3), (1e3, 2), (1e3, 8)], (_STARTS, 2))
+        top, decades = ranges.T[..., None, None]
         reach = np.minimum(top * self.sizes, high - low)
         unbounded = np.minimum(high, reach) - 2 * reach * draws
         return np.where(np.isfinite(low), low + reach * 10 ** (-decades * draws), unbounded)
 
-    def roots(self, x: np.ndarray) -> np.ndarray:
-        """Solve drift = 0 from each of `x`; NaN where no isolated root is met."""
-        field, sizes = self.field, self.sizes
+    def roots(self, x: np.ndarray, per_head: np.ndarray) -> np.ndarray:
+        """Solve drift = 0 from each of `x`; NaN where no isolated root is met.
+
+        For the states in the mask `per_head` it solves drift/x = 0, which zero does not attract.
+        """
+        field, sizes, identity = self.field, self.sizes, np.eye(x.shape[-1])
         for _ in range(_ITERATIONS):
             residual = field(x) - (self.pull @ (x - self.start)[..., None])[..., 0]
-            slope = rescaled(field.slope(x) - self.pull, sizes)
+            rates = np.where(per_head & (x > 1e-12 * sizes), residual / x, 0)
+            slope = rescaled(field.slope(x) - self.pull - rates[..., None] * identity, sizes)
             change = -sizes * solve_each(slope, residual / sizes)
             found = (np.abs(change) <= 1e-12 * np.abs(x) + 1e-22 * sizes).all(axis=-1)
             # A step may go most of the way to a bound, so that roots on it are still approached.
@@ -162,8 +175,14 @@ def _find(case: Case) -> dict[str, np.ndarray]:
     with np.errstate(all="ignore"):
         search = _Search(case, field, start, sizes)
         guesses = search.guesses()
-        roots = search.roots(np.concatenate([guesses, guesses[:16] * ~is_infected]))
-    candidates = np.concatenate([healthy[None], roots])
+        # Endemic states with all strains, and with each alone; then those without infection.
+        strains = [np.isin(states, group) for group in _strains(equations)]
+        present = np.resize([is_infected, *strains], (len(guesses), len(states))) | ~is_infected
+        endemic = search.roots(guesses * present[:, None], is_infected)
+        others = search.roots(
+            np.concatenate([guesses[:32], guesses[:16] * ~is_infected]), np.array(False)
+        )
+    candidates = np.concatenate([healthy[None], endemic, others])
     found = [_distinct(candidates[:, k], sizes[k], is_infected) for k in range(case.size)]
     points = np.full((max(map(len, found)), *start.shape), np.nan)
     for k, rows in enumerate(found):

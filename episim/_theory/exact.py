@@ -20,7 +20,6 @@ from episim._symbolic.expression import (
     nodes,
     substitute,
     total,
-    where,
 )
 from episim._theory.field import as_matrices, leading_eigenvalue, rescaled, solve_each
 from episim._theory.line import Line, Y, line_of_state, stationary_mean
@@ -170,19 +169,7 @@ class _Block:
         if _varies((gain for _, gain in trains), [TIME]):
             return np.full(len(sets), np.nan)
         gains = (gain * len(k.times) / k.interval for k, gain in trains if k.interval is not None)
-        spread_out = total(gains)
-        mean = self._average([self.growth + spread_out], sets)[0]
-        if not (mean == -np.inf).any():
-            return mean
-        # Far out in a law, rounding alone can make a jump end every infection.
-        (state,), linear = self.states, self.linear
-        ending = (
-            j.integrate(where(call("<=", m[state, state], -1), 1, 0)) for j, m in linear.jumps
-        )
-        spared = linear.growth({state: ONE}, least_jump=-1 + 2.0**-53)
-        rate, finite = self._average([total(ending), spared + spread_out], sets)
-        is_rounding = (mean == -np.inf) & (rate <= 1e-12 * linear.turnover[sets])
-        return np.where(is_rounding, finite, mean)
+        return self._average([self.growth + total(gains)], sets)[0]
 
     def _mean_along_orbit(self, body: Expr, gains: list[Expr], sets: np.ndarray) -> np.ndarray:
         mean, *means = (regime_mean(self.equations, part) for part in (body, *gains))

@@ -11,8 +11,18 @@ from episim._model.equations import Vector
 from episim._model.proofs import vanishes
 from episim._model.timing import sampled_scope
 from episim._symbolic.calculus import feedback_groups, magnitude, slope_at_zero
-from episim._symbolic.evaluate import evaluate_all
-from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, call, substitute, total, where
+from episim._symbolic.evaluate import evaluate, evaluate_all
+from episim._symbolic.expression import (
+    MARK,
+    REGIME,
+    TIME,
+    ZERO,
+    Expr,
+    call,
+    substitute,
+    total,
+    where,
+)
 from episim._theory.disease_free import DiseaseFree
 from episim._theory.field import as_matrices, spectral_radius
 from episim._theory.results import report_missing
@@ -103,9 +113,22 @@ class Linearisation:
         masks = [reflection.sets for reflection in self.reflections if reflection.state in states]
         return np.any([np.zeros(self.case.size, bool), *masks], axis=0)
 
-    def growth(
-        self, shares: dict[str, Expr], *, by_rule: bool = False, least_jump: float | None = None
-    ) -> Expr:
+    @cached_property
+    def _least_jump(self) -> float | None:
+        """Return a floor for relative jumps, if only rounding lets one end every infection."""
+        own = [(source, m[s, s]) for source, m in self.jumps for s in self.free.infected]
+        scope = self.values | {
+            TIME: self.equations.start,
+            REGIME: float(self.equations.initial_regime),
+        }
+        marked = [(source, size) for source, size in own if MARK in size.names]
+        far_out = [j.law.simulated.tail(where(call("<=", size, -1), 1, 0)) for j, size in marked]
+        if not (evaluate_all(far_out, scope) > 0).any():
+            return None
+        ending = total(j.integrate(where(call("<=", size, -1), 1, 0)) for j, size in marked)
+        return -1 + 2.0**-53 if (evaluate(ending, scope) <= 1e-12 * self.turnover).all() else None
+
+    def growth(self, shares: dict[str, Expr], *, by_rule: bool = False) -> Expr:
         """Return the drift of log Σy by Itô's formula, given each state's share of the sum.
 
         `by_rule` integrates over marks with the fixed rule, which is quick on a grid of states.
@@ -116,7 +139,9 @@ class Linearisation:
 
         result = rate(self.drift) - total(rate(noise) * rate(noise) for noise in self.noises) / 2
         for source, matrix in self.jumps:
-            size = rate(matrix) if least_jump is None else call("max", rate(matrix), least_jump)
+            size = rate(matrix)
+            if self._least_jump is not None:
+                size = call("max", size, self._least_jump)
             gain = call("log1p", size) - (size if source.compensated else 0)
             if by_rule:
                 mean = source.rate * source.measure.integrate_by_rule(gain)

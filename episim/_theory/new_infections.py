@@ -11,11 +11,11 @@ Infected states that feed each other, and have none of these, take their linear 
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from episim._model.equations import Equations
-from episim._symbolic.calculus import feedback_groups, just_above_zero, slope_at_zero
+from episim._symbolic.calculus import feedback_groups, just_above_zero, links_at_zero, slope_at_zero
 from episim._symbolic.enclosure import Enclosure, Interval
 from episim._symbolic.expansion import Expander, Factors, Term, sum_of
 from episim._symbolic.expression import ZERO, Expr, substitute, symbol, total
@@ -183,16 +183,6 @@ def _share_rate(first: _Flow, second: _Flow) -> bool:
     return _divides(above, first.rate) if above else all(power < 0 for _, power in first.rate)
 
 
-def _links(vector: Mapping[str, Expr], infected: tuple[str, ...]) -> set[tuple[str, str]]:
-    """Return the (target, source) whose derivative at zero infection is not plainly zero."""
-    return {
-        (target, source)
-        for target, body in vector.items()
-        for source in body.names.intersection(infected)
-        if slope_at_zero(body, source, infected) is not ZERO
-    }
-
-
 @functools.lru_cache(maxsize=64)
 def new_infections(equations: Equations) -> list[Expr] | None:
     """Return the new infections in each infected state, or None if they cannot be told."""
@@ -206,8 +196,8 @@ def new_infections(equations: Equations) -> list[Expr] | None:
         return {state: sum_of(flow.term for flow in chosen[state]) for state in infected}
 
     drift = {state: equations.mean_drift[i] for state, i in zip(infected, rows, strict=True)}
-    contacts = _links(as_sums(), infected)
-    for group in feedback_groups(infected, _links(drift, infected)):
+    contacts = links_at_zero(as_sums(), infected)
+    for group in feedback_groups(infected, links_at_zero(drift, infected)):
         if any(target in group and source in group for target, source in contacts):
             continue
         inner = [f for state in group for f in flows.rows[state] if flows.sources(f) & {*group}]

@@ -299,6 +299,20 @@ def test_a_jump_that_leaves_very_little_does_not_end_the_infection(effect, mark,
     assert exponent(model)["exponent"] == pytest.approx(1 + 2 * mean_log, abs=1e-9)
 
 
+def test_each_strain_has_its_endemic_state():
+    drift = {
+        "S": "(0.15*N - 3*S*I - 4*S*J - 0.15*S*N)/N",
+        "I": "-I*(N*1.15 - 3*S)/N",
+        "J": "-J*(N*1.15 - 4*S)/N",
+        "R": "I + J - 0.15*R",
+    }
+    start = {"S": 1, "I": 1e-6, "J": 1e-6, "R": 0}
+    model = es.Model("m", drift, derived={"N": "S + I + J + R"}, infected=["I", "J"], initial=start)
+    found = es.equilibria(model).squeeze().sortby("S")
+    np.testing.assert_allclose(found["S"], [1.15 / 4, 1.15 / 3, 1])
+    assert found["stable"].values.tolist() == [True, False, False]
+
+
 def test_a_counter_hides_no_equilibrium():
     model = SIR.replace(drift={**SIR.drift, "C": "b*S*I"}, initial={"C": 0})
     found = es.equilibria(model).squeeze()
