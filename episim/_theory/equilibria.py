@@ -62,7 +62,7 @@ class _Search:
                 f"{case.equations.name} conserves a total. Give `initial`, which sets it."
             )
         self.totals = rescaled(projector, 1 / units)
-        rate = np.fmax.reduce(spectral_radius(field.slope(self.guesses()[:8])))
+        rate = np.fmin.reduce(spectral_radius(field.slope(self.guesses()[:8])))
         self.pull = self.totals * np.where(rate > 0, rate, 1)[:, None, None]
 
     def guesses(self) -> np.ndarray:

@@ -313,6 +313,13 @@ def test_each_strain_has_its_endemic_state():
     assert found["stable"].values.tolist() == [True, False, False]
 
 
+def test_a_closed_population_has_its_endemic_state_beside_a_log_transmission_rate():
+    drift = {"S": "I/2 - exp(X)*S*I", "I": "exp(X)*S*I - I/2", "X": "-X"}
+    start = {"S": 0.99, "I": 0.01, "X": -0.3}
+    model = es.Model("m", drift, bounds={"X": FREE}, infected=["I"], initial=start)
+    np.testing.assert_allclose(es.equilibria(model)["S"].squeeze(), [1, 0.5])
+
+
 def test_a_counter_hides_no_equilibrium():
     model = SIR.replace(drift={**SIR.drift, "C": "b*S*I"}, initial={"C": 0})
     found = es.equilibria(model).squeeze()
