@@ -14,7 +14,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 # Outside ASCII, the Windows code pages agree only on punctuation such as this.
-_CODE_PAGE_DEPENDENT = re.compile(r"\w*[^\x00-\x7f\xa0‘’“”•–—…°±µ·«»©®§]\w*")
+_CODE_PAGE_DEPENDENT = re.compile(r"[^\x00-\x7f\xa0‘’“”•–—…°±µ·«»©®§]\w*")
 _LINE_END = re.compile(r"\r*\n|\r")
 _ADVICE = "Save the file as UTF-8, or name its encoding, as in encoding='cp1250'."
 
@@ -35,14 +35,19 @@ def decode(raw: bytes, source: str, encoding: str | None = None) -> str:
         raise _not_text(source)
     text = _decode_as(known or "cp1252", raw, source)
     # Old DOS and Windows tools end a file with Ctrl-Z.
-    text = _LINE_END.sub("\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\r\r\n" in text:  # Windows line ends that were converted twice
+        text = _LINE_END.sub("\n", text)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         raise _not_text(source)
     if known is None and (doubtful := _CODE_PAGE_DEPENDENT.search(text)):
         line = text.count("\n", 0, doubtful.start()) + 1
+        before = text[max(0, doubtful.start() - 40) : doubtful.start()]
+        word = re.split(r"\W", before)[-1] + doubtful.group()
         warn(
             f"{source} is not UTF-8, so it was read as Windows-1252, which gives "
-            f"{doubtful.group()!r} on line {line}. {_ADVICE}"
+            f"{word!r} on line {line}. {_ADVICE}"
         )
     return text
 

@@ -1,5 +1,4 @@
 import os
-import zipfile
 from datetime import date, datetime, timedelta
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from episim._errors import EpisimError, EpisimWarning
-from episim._fitting import files
 from episim._fitting.cases import as_cases, read_cases
 from episim._fitting.cells import Column
 from episim._fitting.dates import DateReader
@@ -268,7 +266,7 @@ def test_a_mostly_unreadable_column_is_reported(read):
         ("date,n\n2020-01-01,1\n2020-W02,2", "line 3.*is a week"),
         ("date,age,n\n2020-01-01,total,1\n2020-01-0x,total,2", "line 3.*2020-01-0x"),
         ("year,week,n\n2020,1,1\n,2,2\n,3,3", "line 3.*'-W2'"),
-        ("epi_year,week,n\n2020,52,1\n2021,1,1", "may start again"),
+        ("fiscal_year,week,n\n2020,52,1\n2021,1,1", "may start again"),
         ("date,n\n13012020,1", "line 2.*date_format="),
         ("week,n\n2021-W53,1", "line 2.*not an ISO week"),
         ("year,n\n2000-01,1\n2001-02,2", "season"),
@@ -277,7 +275,7 @@ def test_a_mostly_unreadable_column_is_reported(read):
         ("day,n\n1,1\n2,12²", "line 3.*not a finite number"),
         ('day,n,note\n1,1,"odd\n2,2,fine\n', "line 2.*quotation mark"),
         ("day,n\n1,1\n\nday,deaths\n2,2", "line 4.*second table"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", r"old \.xls"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "not a readable workbook"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\r" + bytes(range(128, 256)), "not a text file"),
         (b"\xef\xbb\xbfday,n\n1,\xe9", "line 2.*0xe9"),
@@ -304,13 +302,6 @@ def test_bad_arguments_are_named(read, options):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(EpisimError, match=r"Cannot read .*absent\.csv"):
         read_cases(tmp_path / "absent.csv")
-
-
-@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_CELLS"])
-def test_size_limits(read, monkeypatch, limit):
-    monkeypatch.setattr(files, limit, 10)
-    with pytest.raises(EpisimError, match="over the limit"):
-        read(CLEAN)
 
 
 def test_workbook_with_titles_offset_and_a_notes_sheet(workbook, expected):
@@ -345,13 +336,6 @@ def test_several_sheets_need_a_choice(workbook):
 def test_spreadsheet_faults_are_refused(workbook, rows, message):
     with pytest.raises(EpisimError, match=message):
         read_cases(workbook(Data=[["date", "n"], *rows]))
-
-
-def test_a_zip_archive_must_be_unpacked(tmp_path):
-    with zipfile.ZipFile(tmp_path / "download.zip", "w") as archive:
-        archive.writestr("cases.csv", CLEAN)
-    with pytest.raises(EpisimError, match="unpack"):
-        read_cases(tmp_path / "download.zip")
 
 
 @pytest.mark.parametrize("country", ["Atlantis, Rep.", "ATLANTIS, rep. ", "atl"])

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from episim._cli import options
+from episim._cli.mends import mends_as_flags
 from episim._errors import EpisimError
 from episim._files import check_destination
 
@@ -19,9 +20,7 @@ from episim._files import check_destination
 @click.option(
     "--label",
     type=click.Choice(["start", "end"]),
-    default="start",
-    show_default=True,
-    help="Which end of its period a count is dated by.",
+    help="Which end of its period a count is dated by.  [default: as the header says, or start]",
 )
 @click.option(
     "--estimate",
@@ -47,8 +46,14 @@ from episim._files import check_destination
 @click.option("--level", default=0.95, show_default=True, help="The confidence of the intervals.")
 @click.option("--starts", default=8, show_default=True, help="The number of local searches.")
 @click.option("--time", metavar="COLUMN", help="The table's time column.")
+@click.option(
+    "--select",
+    metavar="COLUMN=VALUE",
+    multiple=True,
+    help="Keep only these rows. Repeat it for further columns or values.",
+)
 @click.option("--country", metavar="NAME", help="The country to take from the table.")
-@click.option("--sheet", metavar="NAME", help="The worksheet.")
+@click.option("--sheet", metavar="NAME", help="The worksheet, or the file in a zip archive.")
 @click.option("--encoding", metavar="NAME", help="The table's code page, such as cp1250.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark.")
 @click.option("--missing", metavar="MARK", multiple=True, help="A further mark for no value.")
@@ -56,6 +61,17 @@ from episim._files import check_destination
 @click.option("--date-format", metavar="FORMAT", help="The spelling of dates, such as %b-%y.")
 @click.option("--earliest-year", type=int, help="Where two-digit years start.")
 @click.option("--origin", metavar="DATE", help="The date of day zero.")
+@click.option(
+    "--weeks",
+    type=click.Choice(["iso", "mmwr"], case_sensitive=False),
+    help="Whether numbered weeks start on Monday or on Sunday.",
+)
+@click.option(
+    "--count",
+    type=click.Choice(["day", "week", "month"], case_sensitive=False),
+    help="Count the rows of a line list, as the column 'cases'.",
+)
+@click.option("--cumulative", is_flag=True, help="The --incidence columns are running totals.")
 @click.option(
     "--duplicates",
     metavar="HOW",
@@ -93,8 +109,9 @@ def fit(
     rates = options.parse_pairs("--incidence", incidence, "'cases=beta*S*I'")
     if not (levels or rates) or levels.keys() & rates.keys():
         raise EpisimError("Name each observed column once, with --observe or with --incidence.")
-    if not rates and (period or label != "start"):
+    if not rates and (period or label == "end"):
         raise EpisimError("--period and --label describe counts. Name those with --incidence.")
+    reading = _reading_arguments(table, reading, counted=list(rates))
     bounds = options.parse_brackets("--estimate", estimate)
     if plot:
         from episim._plots import style
@@ -108,17 +125,18 @@ def fit(
     (loaded,), values = options.read_settings([model], settings)
     length = None if period is None else options.parse_values(period, "period")
     counts = {name: Incidence(rate, period=length, label=label) for name, rate in rates.items()}
-    found = estimation.fit(
-        loaded,
-        table if table.suffix.lower() == ".nc" else read_cases(table, **reading),
-        observe={**levels, **counts},
-        estimate=bounds,
-        loss=loss,
-        example=example,
-        level=level,
-        starts=starts,
-        **values,
-    )
+    with mends_as_flags():
+        found = estimation.fit(
+            loaded,
+            table if table.suffix.lower() == ".nc" else read_cases(table, **reading),
+            observe={**levels, **counts},
+            estimate=bounds,
+            loss=loss,
+            example=example,
+            level=level,
+            starts=starts,
+            **values,
+        )
     # The warnings have been shown already.
     options.echo(repr(found).partition("\nWarning: ")[0])
     if output:
@@ -127,3 +145,19 @@ def fit(
     if plot:
         style.save_figure(found.plot(), plot, overwrite=overwrite)
         options.echo(f"Wrote {plot}")
+
+
+def _reading_arguments(table: Path, flags: dict[str, Any], counted: list[str]) -> dict[str, Any]:
+    """Turn the flags about the table into the arguments of `read_cases`."""
+    changes_rows = [name for name in ("select", "count", "cumulative") if flags[name]]
+    if changes_rows and table.suffix.lower() == ".nc":
+        raise EpisimError(f"--{changes_rows[0]} does not apply to a netCDF file. Leave it out.")
+    if flags["cumulative"] and not counted:
+        raise EpisimError("--cumulative turns totals into counts. Name those with --incidence.")
+    select: dict[str, list[str]] = {}
+    for text in flags["select"]:
+        column, sign, value = text.partition("=")
+        if not (column and sign):
+            raise EpisimError(f"Cannot read --select {text}. Write it as state=Ohio.")
+        select.setdefault(column.strip().lower(), []).append(value)
+    return {**flags, "select": select, "cumulative": counted if flags["cumulative"] else False}

@@ -10,28 +10,32 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from episim._errors import EpisimError, unknown
-from episim._fitting.cells import Column, as_text, variable_name
-from episim._fitting.countries import find_wide_table, has_several_countries, select_country
+from episim._fitting.cells import Sheet, as_cell, as_text, variable_name
+from episim._fitting.counts import Count, from_running_totals
 from episim._fitting.dates import DateReader
-from episim._fitting.files import as_cell, read_sheet
-from episim._fitting.frames import as_series_dataset, frame_table
-from episim._fitting.layout import Table, find_table
-from episim._fitting.numbers import NumberReader, holds_numbers
-from episim._fitting.times import TimeReader, find_time, join_parts, read_origin
+from episim._fitting.files import read_sheet
+from episim._fitting.frames import as_series_dataset, frame_sheet
+from episim._fitting.layout import find_table
+from episim._fitting.numbers import NumberReader, is_flag
+from episim._fitting.records import Records
+from episim._fitting.repeats import Duplicates
+from episim._fitting.selection import Selection
+from episim._fitting.time_column import find_time
+from episim._fitting.times import TimeReader, closing_attrs, read_origin
+from episim._fitting.wide import WideTable, find_wide_header
 
 CaseData: TypeAlias = (
     "str | os.PathLike[str] | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray"
 )
-Duplicates = Literal["error", "sum", "mean", "first", "last"]
 
 
 def read_cases(
     source: "str | os.PathLike[str] | pd.DataFrame | pd.Series",
     *,
     time: str | None = None,
+    select: Mapping[str, object] | None = None,
     country: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -41,25 +45,32 @@ def read_cases(
     date_format: str | None = None,
     earliest_year: int | None = None,
     origin: str | date | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
     duplicates: Duplicates = "error",
+    count: Count | None = None,
+    cumulative: bool | str | Iterable[str] = False,
 ) -> xr.Dataset:
     r"""Read a table of case data into a Dataset along time.
 
     The encoding, separator, header and time column are found from the file. Titles, blank rows,
-    totals, notes and columns of text are passed over. Where the file can be read in two ways,
-    the message names the line and the argument that settles it.
+    totals, notes, comments and columns of text or codes are passed over. Dates may run down the
+    rows or across the columns. Where the file can be read in two ways, the message names the
+    line and the argument that settles it.
 
     Parameters
     ----------
     source : path, DataFrame or Series
-        A CSV, TSV or xlsx file of at most 50 MB and 2,000,000 cells, or a table in memory.
+        A text, .xlsx, .xls or .ods file, which may be in a .gz or .zip, or a table in memory.
+        The limits are 300 MB unpacked, and 5,000,000 cells in the rows that are selected.
     time : str, optional
         The header of the time column.
+    select : mapping, optional
+        The rows to keep, as in ``{"state": "Ohio", "age": "all"}``, in any letter case. A list
+        keeps each of its values, and ``""`` stands for an empty cell.
     country : str, optional
-        The name or code of the country to take from a World Bank download, or from a table
-        with a country column.
+        The country to keep, by any name or code that the table has for it.
     sheet : str or int, optional
-        The worksheet's name, or its position from 0.
+        The worksheet, or the file in a zip archive, by name or by position from 0.
     encoding : str, optional
         The code page of a text file that is not Unicode, such as ``"cp1250"``.
     decimal : {".", ","}, optional
@@ -75,17 +86,26 @@ def read_cases(
         1950, with a warning.
     origin : str or date, optional
         The date of day zero, which turns day or week numbers into dates.
+    weeks : {"iso", "mmwr"}, optional
+        Whether numbered weeks start on Monday (ISO) or Sunday (MMWR). By default they are what
+        the header says, or else ISO.
     duplicates : {"error", "sum", "mean", "first", "last"}
         What to do with rows that share a time. A sum or mean over a missing value is missing.
+    count : {"day", "week", "month"}, optional
+        Take each row for one case, and count the rows of each period as ``cases``.
+    cumulative : bool or list of str, optional
+        Turn running totals, or the named columns, into counts. Where a total falls or skips a
+        period, the count is missing, with a warning.
 
     Returns
     -------
     xarray.Dataset
         One float64 variable for each numeric column, named in lower case with underscores, along
         a sorted ``time``. Missing values are NaN, and times without a row stay absent.
-        ``time.attrs["resolution"]`` is "day", "week" (labelled by its Monday) or "month" for
-        dates, and "year" or "number" for plain numbers. A World Bank download gives one
-        variable, ``value``.
+        ``time.attrs["resolution"]`` is "day", "week" (dated by its first day) or "month" for
+        dates, and "year" or "number" for plain numbers. ``time.attrs["label"]`` is "end" if the
+        dates close their periods, as under "week ending". A table with dates across its columns
+        gives the variable ``value``.
 
     Raises
     ------
@@ -106,28 +126,37 @@ def read_cases(
     2020-01-14     NaN
     2020-01-16    26.0
     Name: in_bed, dtype: float64
+
+    >>> import pandas as pd
+    >>> table = pd.DataFrame(
+    ...     {"State": ["Ohio", "Utah", "Ohio"], "Week": [202553, 202553, 202601], "n": [4, 9, 11]}
+    ... )
+    >>> read_cases(table, select={"state": "ohio"}, weeks="mmwr", cumulative=True).to_pandas()
+                  n
+    time
+    2025-12-28  4.0
+    2026-01-04  7.0
     """
-    _check_options(decimal, dayfirst, date_format, duplicates)
-    wide, separator = None, None
-    if isinstance(source, pd.DataFrame | pd.Series):
-        table = frame_table(source, f"The {type(source).__name__}")
-    elif isinstance(source, str | os.PathLike):
-        saved = read_sheet(Path(source), encoding, sheet)
-        wide, separator = find_wide_table(saved, country), saved.separator
-        table = wide.table if wide else find_table(saved, time)
+    _check_spelling(decimal, dayfirst, date_format, weeks)
+    _check_counting(duplicates, count, cumulative)
+    selection, marks = Selection.of(select, country), _missing_marks(missing)
+    saved = _open(source, encoding, sheet)
+    numbers = NumberReader([], decimal, saved.separator == ",", marks)
+    dates = DateReader(dayfirst, date_format, earliest_year, weeks)
+    times = TimeReader(dates, numbers, read_origin(origin))
+
+    if count is not None:
+        return _records(saved, time, times, selection, line_list=True).count_cases(count)
+    flags = set()
+    if header := find_wide_header(saved):
+        cases = WideTable.of(saved, header, selection).read(times, selection, duplicates)
     else:
-        raise EpisimError(
-            f"Case data must be a path or a table with named columns, not {type(source).__name__}."
-        )
-    neighbours = wide.all_series if wide else table.columns
-    numbers = NumberReader(neighbours, decimal, comma_separated=separator == ",")
-    if country is not None and not wide:
-        table = select_country(table, country)
-    times = TimeReader(
-        DateReader(dayfirst, date_format, earliest_year), numbers, read_origin(origin)
-    )
-    cases = _assemble(table, time, times, numbers, _missing_marks(missing), duplicates)
-    return _with_attrs(cases, wide.attrs if wide else {})
+        records = _records(saved, time, times, selection, line_list=False)
+        cases = records.read_series(duplicates)
+        flags = {column.name for column in records.table.columns if is_flag(column)}
+    if isinstance(cumulative, Iterable) or cumulative:
+        return from_running_totals(cases, cumulative, flags, saved.source)
+    return cases
 
 
 def as_cases(data: CaseData) -> xr.Dataset:
@@ -140,31 +169,78 @@ def as_cases(data: CaseData) -> xr.Dataset:
             data = xr.load_dataset(data, decode_times=xr.coders.CFDatetimeCoder(time_unit="s"))
         except (OSError, ValueError) as error:
             raise EpisimError(f"Cannot read {data} as netCDF: {error}") from error
-    if not isinstance(data, xr.Dataset | xr.DataArray):
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        return _from_xarray(as_series_dataset(data))
+    try:
         return read_cases(data)
-    dataset = as_series_dataset(data)
+    except EpisimError as error:
+        if "=" not in str(error):
+            raise
+        raise EpisimError(
+            f"{error} Such arguments go to es.read_cases, whose result takes the table's place."
+        ) from None
+
+
+def _from_xarray(dataset: xr.Dataset) -> xr.Dataset:
     has_time = "time" in dataset.coords
+    declared = dataset["time"].attrs if has_time else {}
     frame = dataset.to_dataframe()
     if frame.index.name in ("index", "dim_0"):  # xarray's names for an unnamed index
         frame = frame.rename_axis(index=None)
-    unit = dataset["time"].attrs.get("units") if has_time else None
-    resolution = dataset["time"].attrs.get("resolution") if has_time else None
-    cases = read_cases(frame, time="time" if has_time else None)
-    # What the labels were declared to be outranks what they look like.
-    if cases["time"].dtype.kind == "M":
+    cases = _with_declared_time(read_cases(frame, time="time" if has_time else None), declared)
+    for name, array in dataset.items():
+        if variable_name(str(name)) in cases:
+            cases[variable_name(str(name))].attrs.update(array.attrs)
+    return cases.assign_attrs(dataset.attrs)
+
+
+def _with_declared_time(cases: xr.Dataset, declared: Mapping[str, str]) -> xr.Dataset:
+    """Let what the labels were declared to be outrank what they look like."""
+    time, unit, resolution = cases["time"], declared.get("units"), declared.get("resolution")
+    if time.dtype.kind == "M":
         if resolution in ("week", "month"):
-            cases["time"].attrs["resolution"] = resolution
+            time.attrs["resolution"] = resolution
+        if _still_closing(time, declared):
+            time.attrs.update(
+                {key: declared[key] for key in ("label", "weekday") if key in declared}
+            )
     elif resolution == "year":
-        cases["time"].attrs["resolution"] = resolution
+        time.attrs["resolution"] = resolution
     elif resolution == "number" or unit not in (None, "year"):
         attrs = {"resolution": "number", **({"units": unit} if unit else {})}
-        cases = cases.assign_coords(time=("time", cases["time"].values.astype(float), attrs))
-    attrs_by_name = {variable_name(str(name)): array.attrs for name, array in dataset.items()}
-    return _with_attrs(cases, attrs_by_name).assign_attrs(dataset.attrs)
+        return cases.assign_coords(time=("time", time.values.astype(float), attrs))
+    return cases
 
 
-def _check_options(
-    decimal: object, dayfirst: object, date_format: str | None, duplicates: str
+def _still_closing(time: xr.DataArray, declared: Mapping[str, str]) -> bool:
+    """Tell whether dates marked as ends of periods still are, and were not shifted or resampled."""
+    if declared.get("label") != "end" or (time.size > 1 and time.dt.is_month_start.all()):
+        return False
+    return declared.get("weekday") in (None, closing_attrs(time.values).get("weekday"))
+
+
+def _open(source: object, encoding: str | None, sheet: str | int | None) -> Sheet:
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return frame_sheet(source)
+    if isinstance(source, str | os.PathLike):
+        return read_sheet(Path(source), encoding, sheet)
+    raise EpisimError(
+        f"Case data must be a path or a table with named columns, not {type(source).__name__}."
+    )
+
+
+def _records(
+    sheet: Sheet, time: str | None, times: TimeReader, selection: Selection, line_list: bool
+) -> Records:
+    table = find_table(sheet, time, selection, line_list)
+    parts = find_time(table.columns, time, table.row_labels, times.dates.weeks)
+    numbers = replace(times.numbers, neighbours=[*table.columns, table.other_cells])
+    names = [column.name for column in table.columns]
+    return Records(table, parts, replace(times, numbers=numbers, names=names), selection)
+
+
+def _check_spelling(
+    decimal: object, dayfirst: object, date_format: str | None, weeks: object
 ) -> None:
     if decimal not in (None, ".", ","):
         raise EpisimError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -172,85 +248,23 @@ def _check_options(
         raise EpisimError(f"dayfirst must be True or False, not {dayfirst!r}.")
     if date_format is not None and not any(year in date_format for year in ("%Y", "%y", "%G")):
         raise EpisimError(f"date_format={date_format!r} has no year. Dates need one: %Y or %y.")
+    if weeks not in (None, "iso", "mmwr"):
+        raise unknown("calendar", weeks, ("iso", "mmwr"), "for weeks=")
+
+
+def _check_counting(duplicates: str, count: str | None, cumulative: object) -> None:
     if duplicates not in get_args(Duplicates):
         raise unknown("choice", duplicates, get_args(Duplicates), "for duplicates=")
+    if count not in (None, *get_args(Count)):
+        raise unknown("period", count, get_args(Count), "for count=")
+    if not isinstance(cumulative, bool | np.bool_ | Iterable):
+        raise EpisimError(f"cumulative must be True, False or column names, not {cumulative!r}.")
+    if count is not None and (duplicates != "error" or cumulative is not False):
+        raise EpisimError(
+            "With count=, each row is one case. Leave out duplicates= and cumulative=."
+        )
 
 
-def _missing_marks(missing: str | float | Iterable[str | float]) -> set[str]:
+def _missing_marks(missing: str | float | Iterable[str | float]) -> list[str]:
     marks = missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
-    return {_mark(as_text(as_cell(mark))) for mark in marks}
-
-
-def _mark(text: str) -> str:
-    """Spell a missing mark in one way, so that -999 also matches -999.00."""
-    try:
-        return str(float(text))
-    except ValueError:
-        return text.casefold()
-
-
-def _blank_out(column: Column, marks: set[str]) -> Column:
-    if not marks:
-        return column
-    return replace(column, cells=[None if _mark(as_text(c)) in marks else c for c in column.cells])
-
-
-def _assemble(
-    table: Table,
-    time: str | None,
-    times: TimeReader,
-    numbers: NumberReader,
-    missing_marks: set[str],
-    duplicates: Duplicates,
-) -> xr.Dataset:
-    time_parts = find_time(table.columns, time, table.row_labels)
-    time_column = join_parts(time_parts)
-    labels = times.read(time_column)
-    others = [c for c in table.columns if c.name and not any(c is part for part in time_parts)]
-    values = _read_values([_blank_out(column, missing_marks) for column in others], numbers)
-    if not values:
-        raise EpisimError(f"{time_column.source} has no column of numbers beside the time.")
-    frame = pd.DataFrame(values, index=labels.values)
-    if frame.index.has_duplicates:
-        if duplicates == "error":
-            raise _repeated_time(table, time_column, frame.index)
-        frame = _merge_repeats(frame, duplicates)
-    frame = frame.sort_index()
-    return xr.Dataset(
-        {name: ("time", frame[name].to_numpy(copy=True)) for name in values},
-        coords={"time": ("time", frame.index.to_numpy(), labels.attrs)},
-    )
-
-
-def _read_values(columns: list[Column], numbers: NumberReader) -> dict[str, NDArray[np.float64]]:
-    values = {}
-    for column in filter(holds_numbers, columns):
-        name = "time_column" if column.name == "time" else column.name
-        if name in values:
-            raise EpisimError(f"{column.source} has two columns named {name!r}. Rename one.")
-        values[name] = numbers.read(column)
-    return values
-
-
-def _repeated_time(table: Table, column: Column, labels: pd.Index) -> EpisimError:
-    later = int(labels.duplicated().argmax())
-    earlier = int(np.argmax(labels == labels[later]))
-    advice = "Choose one country with country=, or pass" if has_several_countries(table) else "Pass"
-    return column.error(
-        later,
-        f"repeats the time on {column.places[earlier]}. "
-        f"{advice} duplicates='sum', 'mean', 'first' or 'last'.",
-    )
-
-
-def _merge_repeats(frame: pd.DataFrame, how: Duplicates) -> pd.DataFrame:
-    if how == "first" or how == "last":
-        return frame[~frame.index.duplicated(keep=how)]
-    # pandas would count a missing value as zero in a sum.
-    return frame.groupby(level=0).agg(how).mask(frame.isna().groupby(level=0).any())
-
-
-def _with_attrs(cases: xr.Dataset, attrs: Mapping[str, Mapping]) -> xr.Dataset:
-    for name, array in cases.data_vars.items():
-        array.attrs.update(attrs.get(str(name), {}))
-    return cases
+    return [as_text(as_cell(mark)) for mark in marks]

@@ -1,15 +1,23 @@
-"""Cells, rows and columns of a table, which remember where they came from."""
+"""Cells, rows, columns and sheets, which remember where they came from."""
 
 import re
 import unicodedata
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import date, datetime, time
+from functools import cached_property, lru_cache
 from itertools import compress
 from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from episim._errors import EpisimError
 
 Cell = str | float | datetime | None
+
+HEAD_ROWS = 200
+_MAX_COMMENT_ROWS = 2000
 
 _PLAIN_CHARACTERS: dict[int, str | None] = {
     **{code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)},  # full-width ASCII
@@ -29,12 +37,61 @@ _MISSING = re.compile(
 class Row(NamedTuple):
     """A row as it was saved. `place` locates it for the user, as in "line 7"."""
 
+    number: int
     place: str
     cells: list[Cell]
+
+    @property
+    def is_comment(self) -> bool:
+        """Whether the row starts with #, other than in a spreadsheet error such as #N/A."""
+        first = self.cells[0]
+        return isinstance(first, str) and first.startswith("#") and not is_missing(first)
 
     def cell(self, position: int) -> Cell:
         """Return one cell, allowing for programs that leave off the empty end of a row."""
         return self.cells[position] if position < len(self.cells) else None
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows of a file or a DataFrame, before any is known to be a header or a record.
+
+    `read` goes through the numbered rows as they were saved. They are converted to cells only on
+    demand, so that the rows which a selection leaves out cost little.
+    """
+
+    source: str
+    read: Callable[[], Iterator[tuple[int, Sequence[object]]]]
+    row_word: str
+    separator: str | None = None
+    aligned: bool = False  # runs of spaces part the cells, so none can be empty
+    is_frame: bool = False  # the first row is known to be the header
+    indexed: bool = False  # the first column labels the rows, whatever its header
+
+    @cached_property
+    def convert(self) -> Callable[[object], Cell]:
+        """`as_cell` with a memory, which saves time and lets equal cells share one object."""
+        return lru_cache(maxsize=2**16, typed=True)(as_cell)
+
+    def row(self, number: int, values: Sequence[object]) -> Row | None:
+        """Convert one saved row. A blank one gives None."""
+        cells = list(map(self.convert, values))
+        if cells.count(None) == len(cells):
+            return None
+        return Row(number, f"{self.row_word} {number}" if number >= 0 else "the first row", cells)
+
+    @cached_property
+    def head(self) -> list[Row]:
+        """The first rows that are not blank, with any comments among them."""
+        rows: list[Row] = []
+        comments = 0
+        for number, values in self.read():
+            if row := self.row(number, values):
+                rows.append(row)
+                comments += row.is_comment
+            if len(rows) - min(comments, _MAX_COMMENT_ROWS) == HEAD_ROWS:
+                break
+        return rows
 
 
 @dataclass(frozen=True)
@@ -51,6 +108,14 @@ class Column:
         cells, places = list(compress(self.cells, keep)), list(compress(self.places, keep))
         return replace(self, cells=cells, places=places)
 
+    def distinct(self) -> tuple[Self, NDArray[np.intp]]:
+        """Return the first occurrence of each cell, and each row's position among those."""
+        first_places = dict(zip(reversed(self.cells), reversed(self.places), strict=True))
+        positions = {cell: position for position, cell in enumerate(dict.fromkeys(self.cells))}
+        cells = list(positions)
+        column = replace(self, cells=cells, places=[first_places[cell] for cell in cells])
+        return column, np.fromiter(map(positions.__getitem__, self.cells), np.intp)
+
     def quote(self, index: int) -> str:
         """Show a cell as the user would recognise it."""
         cell = self.cells[index]
@@ -64,6 +129,21 @@ class Column:
     def error(self, index: int, problem: str) -> EpisimError:
         """Build the error that refuses a cell."""
         return EpisimError(self.describe(index, problem))
+
+
+def as_cell(value: object) -> Cell:
+    """Convert a field of text, or a value from a workbook or a DataFrame."""
+    if isinstance(value, str):
+        return tidy(value)
+    if value is None:
+        return None
+    if isinstance(value, datetime):
+        return datetime.combine(value.date(), value.time())  # local time, without its zone
+    if isinstance(value, date):
+        return datetime.combine(value, time())
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return tidy(str(value))
 
 
 def tidy(text: str) -> str | None:

@@ -1,4 +1,4 @@
-"""Dates, ISO weeks and months as people write them.
+"""Dates, weeks and months as people write them.
 
 pandas and dateutil are too forgiving for this: they swap day and month when that helps, and
 fill in a missing year. Here each cell is split into fields, and the column settles their order.
@@ -7,10 +7,13 @@ fill in a missing year. Here each cell is split into fields, and the column sett
 import re
 from dataclasses import dataclass
 from datetime import datetime, time
+from itertools import islice
 from typing import NamedTuple
 
-from episim._errors import warn
-from episim._fitting.cells import Cell, Column, as_text
+from episim._errors import EpisimError, warn
+from episim._fitting.cells import Cell, Column, as_text, is_missing
+from episim._fitting.numbers import readings
+from episim._fitting.weeks import first_day, no_such_week
 
 DEFAULT_EARLIEST_YEAR = 1950
 
@@ -37,6 +40,10 @@ _MONTHS = {
     if name[:length] != "jui"  # juin or juillet
 }
 
+_ISO_DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
+_DIGIT = re.compile(r"\d")
+_WEEK_DIRECTIVE = re.compile("%[UWV]")
+_DAY_DIRECTIVE = re.compile("%[djuwaAxc]")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _CLOCK = re.compile(
     r"(?:t|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
@@ -47,7 +54,7 @@ _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
 _NAME = r"(?P<name>[^\W\d_]{3,})"
 _YEAR = r"(?P<year>\d{4})"
 _ANY_YEAR = r"(?P<year>\d{4}|\d\d)"
-_WEEK = r"(?:w|wk|week|kw)[-_ ]?(?P<week>\d\d?)"
+_WEEK = r"(?:w|wk|week|kw|ew)[-_ ]?(?P<week>\d\d?)"
 _SPELLINGS = [
     re.compile(pattern)
     for pattern in (
@@ -78,6 +85,14 @@ class Spelling(NamedTuple):
     clock: time = time()
     short_year: bool = False
 
+    def settle(self, dayfirst: bool, period: str) -> "Spelling":
+        """Give the fields that waited their meaning."""
+        if "first" not in self.fields and "period" not in self.fields:
+            return self
+        first, second = ("day", "month") if dayfirst else ("month", "day")
+        meanings = {"first": first, "second": second, "period": period}
+        return self._replace(fields={meanings.get(k, k): v for k, v in self.fields.items()})
+
     @property
     def resolution(self) -> str:
         """What the settled fields label: a day, a week or a month."""
@@ -90,7 +105,12 @@ def split_date(cell: Cell) -> Spelling | None:
     """Split a cell into the fields of a date, or return None if it is not spelled as one."""
     if isinstance(cell, datetime):
         return Spelling({"year": cell.year, "month": cell.month, "day": cell.day}, cell.time())
-    text, clock = _WEEKDAY.sub("", as_text(cell).lower()), time()
+    text = as_text(cell)
+    if match := _ISO_DATE.fullmatch(text):  # a short cut for the commonest spelling
+        return Spelling({"year": int(match[1]), "month": int(match[2]), "day": int(match[3])})
+    if not _DIGIT.search(text):
+        return None
+    text, clock = _WEEKDAY.sub("", text.lower()), time()
     if match := _CLOCK.search(text):
         hour = int(match["hour"])
         if match["half"]:
@@ -112,6 +132,24 @@ def split_date(cell: Cell) -> Spelling | None:
     return None
 
 
+def is_value(cell: Cell) -> bool:
+    """Tell a number or a date from a label."""
+    if isinstance(cell, str):
+        return bool(_ISO_DATE.fullmatch(cell) or readings(cell) or split_date(cell))
+    return cell is not None
+
+
+def is_date(cell: Cell) -> bool:
+    """Tell whether a cell can only be a date. A count such as 20200301 could be either."""
+    return not readings(cell) and split_date(cell) is not None
+
+
+def holds_dates(cells: list[Cell]) -> bool:
+    """Tell whether most of the first cells that have a value are dates."""
+    present = list(islice((cell for cell in cells if not is_missing(cell)), 100))
+    return 2 * sum(map(is_date, present)) > len(present)
+
+
 @dataclass(frozen=True)
 class DateReader:
     """Reads a column of dates. The fields are the arguments of `read_cases`."""
@@ -119,17 +157,13 @@ class DateReader:
     dayfirst: bool | None = None
     date_format: str | None = None
     earliest_year: int | None = None
+    weeks: str | None = None
 
     def read(self, column: Column, period: str = "month") -> tuple[list[datetime], str]:
         """Return the dates and their resolution. `period` is what the 05 of 2020-05 counts."""
         spellings = [self._split(column, index) for index in range(len(column.cells))]
         dayfirst = _infer_dayfirst(column, spellings) if self.dayfirst is None else self.dayfirst
-        first, second = ("day", "month") if dayfirst else ("month", "day")
-        meanings = {"first": first, "second": second, "period": period}
-        settled = [
-            spelling._replace(fields={meanings.get(k, k): v for k, v in spelling.fields.items()})
-            for spelling in spellings
-        ]
+        settled = [spelling.settle(dayfirst, period) for spelling in spellings]
         resolution, dates = settled[0].resolution, []
         for index, spelling in enumerate(settled):
             if spelling.resolution != resolution:
@@ -141,12 +175,21 @@ class DateReader:
             try:
                 dates.append(self._assemble(spelling))
             except ValueError:
-                order = f" with dayfirst={dayfirst}" if "first" in spellings[index].fields else ""
-                kind = "an ISO week" if "week" in spelling.fields else "a date"
-                raise column.error(index, f"is not {kind} in the calendar{order}.") from None
+                raise self._not_in_calendar(column, index, spellings[index], spelling) from None
         _refuse_half_converted(column, spellings, dates)
         self._warn_of_assumed_century(column, spellings, dates)
         return dates, resolution
+
+    @property
+    def has_week_format(self) -> bool:
+        """Whether `date_format` spells a week, and no day of it."""
+        spelling = self.date_format or ""
+        return bool(_WEEK_DIRECTIVE.search(spelling)) and not _DAY_DIRECTIVE.search(spelling)
+
+    @property
+    def counts_weeks_as_strptime(self) -> bool:
+        """Whether weeks run from the year's first Sunday (%U) or Monday (%W), in no calendar."""
+        return self.has_week_format and self.weeks is None and "%V" not in str(self.date_format)
 
     def _split(self, column: Column, index: int) -> Spelling:
         cell = column.cells[index]
@@ -155,27 +198,63 @@ class DateReader:
                 return spelling
             raise column.error(
                 index,
-                "is not a date with a year, an ISO week or a month. Correct it, or describe its "
+                "is not a date with a year, a week or a month. Correct it, or describe its "
                 "spelling, as in date_format='%b-%y', or name another column with time=.",
             )
         try:
-            date = datetime.strptime(as_text(cell), self.date_format)
+            return self._split_by_format(as_text(cell), self.date_format)
         except (ValueError, re.error):
             raise column.error(index, f"does not match date_format={self.date_format!r}.") from None
-        fields = {"year": date.year, "month": date.month}
-        if re.search("%[djuwaAxc]", self.date_format):
-            fields["day"] = date.day
-        return Spelling(fields, date.time(), short_year="%y" in self.date_format)
+
+    def _split_by_format(self, text: str, date_format: str) -> Spelling:
+        short_year = "%y" in date_format
+        if self.counts_weeks_as_strptime:
+            # strptime ignores a week unless it is also given a day of that week.
+            weekday = 0 if "%U" in date_format else 1
+            date = datetime.strptime(f"{text} {weekday}", f"{date_format} %w")
+            fields = {"year": date.year, "month": date.month, "day": date.day}
+        elif self.has_week_format:
+            # Read as a day of the year, the week's number comes back unchanged.
+            date = datetime.strptime(
+                text, _WEEK_DIRECTIVE.sub("%j", date_format).replace("%G", "%Y")
+            )
+            fields = {"year": date.year, "week": date.timetuple().tm_yday}
+        else:
+            date = datetime.strptime(text, date_format)
+            fields = {"year": date.year, "month": date.month}
+            if _DAY_DIRECTIVE.search(date_format):
+                fields["day"] = date.day
+        return Spelling(fields, date.time(), short_year)
+
+    def _full_year(self, spelling: Spelling) -> int:
+        if not spelling.short_year:
+            return spelling.fields["year"]
+        earliest = self.earliest_year or DEFAULT_EARLIEST_YEAR
+        return earliest + (spelling.fields["year"] - earliest) % 100
 
     def _assemble(self, spelling: Spelling) -> datetime:
-        fields, year = spelling.fields, spelling.fields["year"]
-        if spelling.short_year:
-            earliest = self.earliest_year or DEFAULT_EARLIEST_YEAR
-            year = earliest + (year - earliest) % 100
+        fields, year = spelling.fields, self._full_year(spelling)
+        if "weekday" in fields:  # 2020-W14-3 is a spelling of the ISO standard
+            return datetime.fromisocalendar(year, fields["week"], fields["weekday"])
         if "week" in fields:
-            return datetime.fromisocalendar(year, fields["week"], fields.get("weekday", 1))
+            return first_day(year, fields["week"], self.weeks or "iso")
         day = datetime(year, fields["month"], fields.get("day", 1))
         return datetime.combine(day, spelling.clock)
+
+    def _not_in_calendar(
+        self, column: Column, index: int, written: Spelling, settled: Spelling
+    ) -> EpisimError:
+        if settled.resolution == "week":
+            year, week = self._full_year(settled), settled.fields["week"]
+            return no_such_week(column, index, year, week, self.weeks or "iso")
+        if 1 <= written.fields.get("period", 0) <= 53:
+            return column.error(
+                index, "is not a month. If these are weeks, pass weeks='iso' or weeks='mmwr'."
+            )
+        if "first" in written.fields:
+            first = "day" if settled.fields["day"] == written.fields["first"] else "month"
+            return column.error(index, f"is not a date in the calendar, with the {first} first.")
+        return column.error(index, "is not a date in the calendar.")
 
     def _warn_of_assumed_century(
         self, column: Column, spellings: list[Spelling], dates: list[datetime]

@@ -2,14 +2,16 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from episim._errors import warn
-from episim._fitting.cells import Cell, Column, is_missing
+from episim._fitting.cells import Cell, Column, as_text, is_missing
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -25,6 +27,13 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_PLAIN_DECIMAL = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})")  # cannot be a group of thousands
+# Spreadsheets write these in the user's language.
+_TRUTH_VALUES = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero"), 1.0),
+    **dict.fromkeys(("false", "falsch", "faux", "falso"), 0.0),
+}
+_MARKS_IN_A_MESSAGE = 10
 _STARTS_AS_NUMBER = re.compile(r"[<>≤≥~≈]=? ?\d|\d[\d.,]*(?:[*†]| [^\W\d]+$)")
 
 
@@ -34,61 +43,111 @@ def readings(cell: Cell) -> dict[str, float]:
     >>> readings("1,234"), readings("1,5"), readings("many")
     ({'.': 1234.0, ',': 1.234}, {',': 1.5}, {})
     """
-    if isinstance(cell, float) or (isinstance(cell, str) and cell.isdecimal()):
-        return dict.fromkeys(_PATTERNS, float(cell))
+    if isinstance(cell, float):
+        return {".": cell, ",": cell}
+    if not isinstance(cell, str):
+        return {}
+    if cell.isdecimal():
+        return {".": float(cell), ",": float(cell)}
+    if _PLAIN_DECIMAL.fullmatch(cell):
+        return {".": float(cell)}
     values = {}
     for decimal, pattern in _PATTERNS.items():
-        if isinstance(cell, str) and (match := pattern.fullmatch(cell)):
+        if match := pattern.fullmatch(cell):
             digits = match["number"].replace(match["separator"] or " ", "").replace(decimal, ".")
             values[decimal] = float(digits) / (100 if match["percent"] else 1)
     return values
 
 
+def is_flag(column: Column) -> bool:
+    """Tell whether a column holds TRUE and FALSE, and nothing else."""
+    present = (cell for cell in column.cells if not is_missing(cell))
+    first = next(present, None)
+    return _truth(first) is not None and all(_truth(cell) is not None for cell in set(present))
+
+
+def _truth(cell: Cell) -> float | None:
+    return _TRUTH_VALUES.get(cell.lower()) if isinstance(cell, str) else None
+
+
 def holds_numbers(column: Column) -> bool:
-    """Tell a column of numbers, perhaps with faults or gaps, from one of text."""
+    """Tell a column of numbers or flags, perhaps with faults or gaps, from one of text."""
+    text_count = number_count = 0
+    for cell, count in Counter(column.cells).items():
+        if readings(cell) or _truth(cell) is not None:
+            number_count += count
+        elif not is_missing(cell):
+            text_count += count
+        if 2 * number_count > len(column.cells):
+            break
+    return text_count <= number_count
+
+
+def warn_if_partly_numbers(column: Column, missing: Sequence[str]) -> None:
+    """Report a column of text that may have been meant as numbers."""
+    column, _ = column.distinct()
     present = [index for index, cell in enumerate(column.cells) if not is_missing(cell)]
     text = [index for index in present if not readings(column.cells[index])]
-    if 2 * len(text) <= len(present):
-        return True
     if len(text) < len(present) or all(_STARTS_AS_NUMBER.match(str(column.cells[i])) for i in text):
+        marks = [*missing, *(as_text(column.cells[i]) for i in text[:_MARKS_IN_A_MESSAGE])]
         warn(
             column.describe(
                 text[0],
                 "is not a number, nor is most of the column, so the column is left out. "
-                "Text that stands for no value can be listed in missing=.",
+                f"If the text stands for no value, pass missing={marks}.",
             )
         )
-    return False
 
 
 @dataclass(frozen=True)
 class NumberReader:
     """Reads the columns of one table, taking the decimal mark from evidence where it must.
 
-    `neighbours` are all the table's columns. `decimal` is the user's choice, if any.
+    `neighbours` are all the table's columns. `decimal` and `missing` are the user's arguments.
     """
 
     neighbours: Sequence[Column]
     decimal: str | None = None
     comma_separated: bool = False
+    missing: Sequence[str] = ()
+
+    def without_missing_marks(self, column: Column) -> Column:
+        """Empty the cells that the user has declared to stand for no value."""
+        if not self.missing:
+            return column
+        marks = set(map(_mark, self.missing))
+        marked = {cell for cell in set(column.cells) if _mark(as_text(cell)) in marks}
+        return replace(column, cells=[None if cell in marked else cell for cell in column.cells])
 
     def read(self, column: Column) -> NDArray[np.float64]:
         """Return the column's values, with NaN for those that are missing."""
+        column, positions = column.distinct()
         options = [readings(cell) for cell in column.cells]
         decimal = self.decimal or self._decimal_mark(column, options)
-        values = np.full(len(options), np.nan)
-        for index, option in enumerate(options):
-            if decimal in option and math.isfinite(option[decimal]):
-                values[index] = option[decimal]
-            elif option and decimal not in option:
+        values = np.array([option.get(decimal, math.nan) for option in options])
+        faults = []
+        for index in np.flatnonzero(~np.isfinite(values)).tolist():
+            cell = column.cells[index]
+            if (truth := _truth(cell)) is not None:
+                values[index] = truth
+            elif options[index] and decimal not in options[index]:
                 raise column.error(index, f"is not a number with decimal={decimal!r}.")
-            elif not is_missing(column.cells[index]):
-                raise column.error(
-                    index,
-                    "is not a finite number. Correct it or, if it stands for no value, "
-                    f"pass missing=[{column.quote(index)}].",
-                )
-        return values
+            elif not is_missing(cell):
+                faults.append(index)
+        if faults:
+            marks = [as_text(column.cells[index]) for index in faults[:_MARKS_IN_A_MESSAGE]]
+            raise column.error(
+                faults[0],
+                "is not a finite number. Correct it or, if it stands for no value, "
+                f"pass missing={[*self.missing, *marks]}.",
+            )
+        return values[positions]
+
+    @cached_property
+    def _marks_of_neighbours(self) -> set[str]:
+        return {
+            mark for other in self.neighbours for mark in _proofs(map(readings, set(other.cells)))
+        }
 
     def _decimal_mark(self, column: Column, options: list[dict[str, float]]) -> str:
         proofs = _proofs(options)
@@ -101,12 +160,11 @@ class NumberReader:
             )
         if proofs:
             return next(iter(proofs))
-        doubtful = [index for index, option in enumerate(options) if len(set(option.values())) > 1]
-        if not doubtful:
+        doubtful = next((i for i, o in enumerate(options) if len(set(o.values())) > 1), None)
+        if doubtful is None:
             return "."
-        marks = {mark for other in self.neighbours for mark in _proofs(map(readings, other.cells))}
-        if len(marks) == 1:
-            return marks.pop()
+        if len(self._marks_of_neighbours) == 1:
+            return next(iter(self._marks_of_neighbours))
         # Between commas a point is a decimal point, unless the column runs 870, 990, 1.120.
         if self.comma_separated and all(
             "." in str(cell) or option["."] == 0
@@ -114,12 +172,20 @@ class NumberReader:
             if option
         ):
             return "."
-        option = options[doubtful[0]]
+        option = options[doubtful]
         raise column.error(
-            doubtful[0],
+            doubtful,
             "could have a decimal mark or a thousands separator. "
             f"Pass decimal='.' to read {option['.']:g}, or decimal=',' to read {option[',']:g}.",
         )
+
+
+def _mark(text: str) -> str:
+    """Spell a missing mark in one way, so that -999 also matches -999.00."""
+    try:
+        return str(float(text))
+    except ValueError:
+        return text.casefold()
 
 
 def _proofs(options: Iterable[dict[str, float]]) -> dict[str, int]:

@@ -30,9 +30,10 @@ class Incidence:
     period : float or str, optional
         The length of every period, in the model's time, or a unit such as "day" or "month".
         By default it is the usual spacing of the rows.
-    label : {"start", "end"}, default "start"
+    label : {"start", "end"}, optional
         Whether a row's date is the first or the last day of its period. A plain number is the
-        instant at which the period starts or ends.
+        instant at which the period starts or ends. By default it is "end" under a header such as
+        "week ending", and otherwise "start".
 
     Examples
     --------
@@ -43,14 +44,14 @@ class Incidence:
     rate: str
     _: KW_ONLY
     period: float | str | None = None
-    label: Literal["start", "end"] = "start"
+    label: Literal["start", "end"] | None = None
 
     def __post_init__(self) -> None:
         fields.formula(fields.text(self.rate, "the rate of Incidence"), "the rate of Incidence")
         if self.period is not None:
             check = checks.time_unit if isinstance(self.period, str) else fields.positive
             fields.settle(self, period=check(self.period, "period"))
-        if self.label not in ("start", "end"):
+        if self.label not in (None, "start", "end"):
             raise unknown("label", self.label, ("start", "end"), "of Incidence")
 
 

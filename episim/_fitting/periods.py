@@ -109,9 +109,10 @@ class Calendar:
 
 
 def reporting_periods(
-    time: xr.DataArray, calendar: Calendar, period: float | str | None, label: str
+    time: xr.DataArray, calendar: Calendar, period: float | str | None, label: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions at which the period of each row starts and ends."""
+    label = label or time.attrs.get("label", "start")
     edges, sign = positions(time), 1
     if label == "end":
         edges, sign = _ends_of_labels(time), -1

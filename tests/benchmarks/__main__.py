@@ -5,6 +5,7 @@ import sys
 import accuracy
 import scale
 import speed
+import tables
 
 SECTIONS = {
     "peers": speed.against_peers,
@@ -14,6 +15,7 @@ SECTIONS = {
     "workers": scale.workers,
     "memory": scale.memory,
     "maps": scale.phase_maps,
+    "tables": tables.reading,
 }
 
 if __name__ == "__main__":
