@@ -148,7 +148,7 @@ def read_cases(
     if count is not None:
         return _records(saved, time, times, selection, line_list=True).count_cases(count)
     flags = set()
-    if header := find_wide_header(saved):
+    if header := find_wide_header(saved, time):
         cases = WideTable.of(saved, header, selection).read(times, selection, duplicates)
     else:
         records = _records(saved, time, times, selection, line_list=False)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import date, datetime, time
+from datetime import date, datetime
 from functools import cached_property, lru_cache
 from itertools import compress
 from typing import NamedTuple, Self
@@ -39,7 +39,7 @@ class Row(NamedTuple):
 
     number: int
     place: str
-    cells: list[Cell]
+    cells: tuple[Cell, ...]  # unlike a list, a tuple costs the garbage collector nothing
 
     @property
     def is_comment(self) -> bool:
@@ -75,7 +75,7 @@ class Sheet:
 
     def row(self, number: int, values: Sequence[object]) -> Row | None:
         """Convert one saved row. A blank one gives None."""
-        cells = list(map(self.convert, values))
+        cells = tuple(map(self.convert, values))
         if cells.count(None) == len(cells):
             return None
         return Row(number, f"{self.row_word} {number}" if number >= 0 else "the first row", cells)
@@ -110,11 +110,13 @@ class Column:
 
     def distinct(self) -> tuple[Self, NDArray[np.intp]]:
         """Return the first occurrence of each cell, and each row's position among those."""
-        first_places = dict(zip(reversed(self.cells), reversed(self.places), strict=True))
+        if len(set(self.cells)) == len(self.cells):
+            return self, np.arange(len(self.cells))
         positions = {cell: position for position, cell in enumerate(dict.fromkeys(self.cells))}
-        cells = list(positions)
-        column = replace(self, cells=cells, places=[first_places[cell] for cell in cells])
-        return column, np.fromiter(map(positions.__getitem__, self.cells), np.intp)
+        codes = np.fromiter(map(positions.__getitem__, self.cells), np.intp)
+        first_rows = np.unique(codes, return_index=True)[1].tolist()
+        places = [self.places[row] for row in first_rows]
+        return replace(self, cells=list(positions), places=places), codes
 
     def quote(self, index: int) -> str:
         """Show a cell as the user would recognise it."""
@@ -135,12 +137,12 @@ def as_cell(value: object) -> Cell:
     """Convert a field of text, or a value from a workbook or a DataFrame."""
     if isinstance(value, str):
         return tidy(value)
-    if value is None:
-        return None
+    if value is None or type(value) is float:
+        return value
     if isinstance(value, datetime):
         return datetime.combine(value.date(), value.time())  # local time, without its zone
     if isinstance(value, date):
-        return datetime.combine(value, time())
+        return datetime(value.year, value.month, value.day)
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return tidy(str(value))

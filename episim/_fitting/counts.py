@@ -31,7 +31,8 @@ def count_rows(labels: xr.Variable, unit: Count, calendar: str, source: str) -> 
                 f"{source} gives each case's {resolution}. Pass count={resolution!r}."
             )
         starts = _period_starts(labels.values, unit, None if resolution == unit else calendar)
-        step, attrs = 7 if unit == "week" else 1, {"resolution": unit}
+        step = 7 if unit == "week" else 1
+        attrs: dict[str, str] = {"resolution": unit}
     else:
         _check_unit_of_numbers(labels, unit, source)
         starts = np.floor(labels.values)

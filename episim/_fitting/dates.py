@@ -5,10 +5,14 @@ fill in a missing year. Here each cell is split into fields, and the column sett
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, time
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
+
+import pandas as pd
 
 from episim._errors import EpisimError, warn
 from episim._fitting.cells import Cell, Column, as_text, is_missing
@@ -40,7 +44,11 @@ _MONTHS = {
     if name[:length] != "jui"  # juin or juillet
 }
 
-_ISO_DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
+_COMMON_FORMATS = (
+    *("%Y-%m-%d", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y"),
+    *("%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S"),
+)
+_DIGITS_AS_ONES = str.maketrans("0123456789", "1111111111")
 _DIGIT = re.compile(r"\d")
 _WEEK_DIRECTIVE = re.compile("%[UWV]")
 _DAY_DIRECTIVE = re.compile("%[djuwaAxc]")
@@ -106,8 +114,6 @@ def split_date(cell: Cell) -> Spelling | None:
     if isinstance(cell, datetime):
         return Spelling({"year": cell.year, "month": cell.month, "day": cell.day}, cell.time())
     text = as_text(cell)
-    if match := _ISO_DATE.fullmatch(text):  # a short cut for the commonest spelling
-        return Spelling({"year": int(match[1]), "month": int(match[2]), "day": int(match[3])})
     if not _DIGIT.search(text):
         return None
     text, clock = _WEEKDAY.sub("", text.lower()), time()
@@ -135,8 +141,14 @@ def split_date(cell: Cell) -> Spelling | None:
 def is_value(cell: Cell) -> bool:
     """Tell a number or a date from a label."""
     if isinstance(cell, str):
-        return bool(_ISO_DATE.fullmatch(cell) or readings(cell) or split_date(cell))
+        return _is_shape_of_value(cell.translate(_DIGITS_AS_ONES))
     return cell is not None
+
+
+@lru_cache(maxsize=4096)
+def _is_shape_of_value(text: str) -> bool:
+    """With every digit made 1, a long column has only a few different cells to judge."""
+    return bool(readings(text) or split_date(text))
 
 
 def is_date(cell: Cell) -> bool:
@@ -161,6 +173,8 @@ class DateReader:
 
     def read(self, column: Column, period: str = "month") -> tuple[list[datetime], str]:
         """Return the dates and their resolution. `period` is what the 05 of 2020-05 counts."""
+        if self.date_format is None and (dates := _read_at_once(column.cells, self.dayfirst)):
+            return dates, "day"
         spellings = [self._split(column, index) for index in range(len(column.cells))]
         dayfirst = _infer_dayfirst(column, spellings) if self.dayfirst is None else self.dayfirst
         settled = [spelling.settle(dayfirst, period) for spelling in spellings]
@@ -269,6 +283,23 @@ class DateReader:
                     "comes first, pass date_format= too.",
                 )
             )
+
+
+def _read_at_once(cells: list[Cell], dayfirst: bool | None) -> list[datetime] | None:
+    """Read a column quickly, if exactly one common format fits every cell."""
+    if dates := [cell for cell in cells if isinstance(cell, datetime)]:
+        return dates if len(dates) == len(cells) else None
+    # pandas would read "today" in any format.
+    if not all(isinstance(cell, str) and cell[-1].isdigit() for cell in cells):
+        return None
+    orders = {True: ["%d/%m/%Y"], False: ["%m/%d/%Y"], None: ["%d/%m/%Y", "%m/%d/%Y"]}[dayfirst]
+    formats = [*_COMMON_FORMATS, *(order.replace("/", mark) for order in orders for mark in "/.-")]
+    fitting = []
+    for date_format in formats:
+        with suppress(ValueError):
+            datetime.strptime(str(cells[0]), date_format)  # rules out most formats at little cost
+            fitting.append(pd.to_datetime(cells, format=date_format, cache=False))
+    return list(fitting[0].to_pydatetime()) if len(fitting) == 1 else None
 
 
 def _infer_dayfirst(column: Column, spellings: list[Spelling]) -> bool:

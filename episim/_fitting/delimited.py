@@ -79,10 +79,15 @@ def _find_separator(sample: list[str]) -> str:
     # Spaces also occur within dates, names and notes, so they must win on two counts.
     spaced = [
         [cell for cell in cells if cell[-1] not in _SEPARATORS]
-        for cells in _try_split([line for line in sample if not is_date(tidy(line))], " ")
+        for cells in _try_split([line for line in sample if not _is_one_date(line)], " ")
     ]
     more_values = _value_length(spaced) > _value_length(trials[best])
     return " " if more_values and _record_count(spaced) > _record_count(trials[best]) else best
+
+
+def _is_one_date(line: str) -> bool:
+    """Recognise "14 Mar 2024" in a list of dates, though not "2001.5 19", which is two numbers."""
+    return bool(re.search("[a-z:]", line.lower())) and is_date(tidy(line))
 
 
 def _try_split(sample: list[str], separator: str) -> list[list[str]]:

@@ -27,7 +27,7 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_PLAIN_DECIMAL = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})")  # cannot be a group of thousands
+_PLAIN_DECIMAL = re.compile(r"-?\d+([.,])(?:\d\d?|\d{4,})")  # cannot be a group of thousands
 # Spreadsheets write these in the user's language.
 _TRUTH_VALUES = {
     **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero"), 1.0),
@@ -49,8 +49,8 @@ def readings(cell: Cell) -> dict[str, float]:
         return {}
     if cell.isdecimal():
         return {".": float(cell), ",": float(cell)}
-    if _PLAIN_DECIMAL.fullmatch(cell):
-        return {".": float(cell)}
+    if plain := _PLAIN_DECIMAL.fullmatch(cell):
+        return {plain[1]: float(cell.replace(",", "."))}
     values = {}
     for decimal, pattern in _PATTERNS.items():
         if match := pattern.fullmatch(cell):

@@ -67,6 +67,7 @@ class Records:
             raise time_column.error(
                 0, "is no time, and no other row has one. Name another column with time=."
             )
+        labels = self.times.read(time_column.select(dated), keep_hours=True)
         if not all(dated):
             warn(
                 f"{self.source}: {dated.count(False)} of {len(dated)} rows have no "
@@ -80,7 +81,6 @@ class Records:
                     f"{column.name!r}. To add that column up, pass duplicates='sum' in place of "
                     "count=."
                 )
-        labels = self.times.read(time_column.select(dated))
         return count_rows(labels, unit, self.times.calendar(time_column) or "iso", self.source)
 
     def _other_columns(self) -> list[Column]:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from episim._errors import warn
 from episim._fitting import headers
 from episim._fitting.cells import Column, as_text
+from episim._fitting.numbers import readings
 from episim._fitting.selection import Selection, list_values, match_key
 
 Duplicates = Literal["error", "sum", "mean", "first", "last"]
@@ -75,7 +76,7 @@ class Repeats:
         """
         counting = f"If each row is one case, count the rows with count={count!r}."
         if count and (self.record_number or not self.series):
-            return f"{counting} Otherwise: {self.advice(selection)}"
+            return f"{counting} {self.advice(selection)}"
         keys = self.keys
         choices = self._choose(keys)
         if choices is None and (numeric := self._numeric_key()):
@@ -85,11 +86,12 @@ class Repeats:
         if choices is not None:
             sentences.append(f"Choose one series, as in {selection.extended(choices)}.")
             sentences += _country_advice(keys, choices, selection)
-        if any(key.total for key in keys):
-            sentences.append("Some rows are totals of others, so do not add them up.")
+        has_totals = any(key.total for key in keys) or (bool(keys) and self._adds_up_to_a_row())
+        if has_totals:
+            sentences.append("Some rows seem to be totals of others, so do not add them up.")
         if choices is None:
             sentences.append("To merge rows, pass duplicates='sum', 'mean', 'first' or 'last'.")
-        elif not any(key.total for key in keys):
+        elif not has_totals:
             sentences.append("If no row is a total of others, duplicates='sum' adds them up.")
         if count and choices is None:
             sentences.append(counting)
@@ -118,6 +120,15 @@ class Repeats:
                 f"count the rows, pass count={count!r} in place of duplicates=."
             )
 
+    def _adds_up_to_a_row(self) -> bool:
+        """Look for totals among the first series, before their decimal mark is settled."""
+        for column in self.series[:3]:
+            distinct, positions = column.distinct()
+            values = np.array([readings(cell).get(".", np.nan) for cell in distinct.cells])
+            if _holds_own_total(pd.Series(values[positions], self.times)):
+                return True
+        return False
+
     def _is_unique(self, key: _Key) -> bool:
         return len(key.labels) == len(self.times)
 
@@ -128,7 +139,8 @@ class Repeats:
             if not key.divides(self.times, rows):
                 continue
             counts = np.bincount(key.codes[rows], minlength=len(key.labels))
-            totals = [code for code in np.flatnonzero(counts) if _TOTAL.fullmatch(key.labels[code])]
+            # An empty province stands for the country itself.
+            totals = [c for c in np.flatnonzero(counts) if _TOTAL.fullmatch(key.labels[c] or "all")]
             code = totals[0] if totals else counts.argmax()
             choices[key.name] = key.labels[code]
             rows &= key.codes == code

@@ -181,12 +181,15 @@ class Selection:
 
 
 def _test(conditions: list[_Condition], values: Sequence[object]) -> tuple[bool, bool]:
-    """Say whether a row meets every condition, and whether it has a label not met before."""
+    """Say whether a row meets every condition, and whether it is short or has a new label."""
     is_new = False
     for condition in conditions:
         accepted = False
         for position in condition.positions:
-            value = values[position] if position < len(values) else None
+            if position < len(values):
+                value = values[position]
+            else:
+                value, is_new = None, True
             verdict = condition.verdicts.get(value)
             if verdict is None:
                 verdict = condition.verdicts[value] = condition.accepts(as_cell(value))

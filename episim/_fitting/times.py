@@ -20,6 +20,8 @@ from episim._fitting.weeks import FIRST_WEEKDAY, check_week_sequence, count_past
 
 SPREADSHEET_ORIGIN = datetime(1899, 12, 30)
 
+_EPOCH = datetime(1970, 1, 1)
+_SECOND = timedelta(seconds=1)
 _HOUR = np.timedelta64(1, "h")
 _PACKED_DAY = re.compile(r"[12]\d{3}[01]\d[0-3]\d")
 _PACKED_PERIOD = re.compile(r"[12]\d{3}(\d\d|\d{4}|\.\d\d?)")
@@ -37,7 +39,7 @@ class TimeReader:
     origin: datetime | None = None
     names: Sequence[str] = ()
 
-    def read(self, column: Column) -> xr.Variable:
+    def read(self, column: Column, keep_hours: bool = False) -> xr.Variable:
         """Return one label for each row, with the `resolution` attribute."""
         column, positions = column.distinct()
         for index, cell in enumerate(column.cells):
@@ -53,6 +55,9 @@ class TimeReader:
             labels = self._read_dates(column, kind)
         else:
             labels = self._read_numbers(column, kind)
+        if labels.attrs["resolution"] == "day" and not keep_hours:
+            days = _without_reporting_hour(column, labels.values)
+            labels = labels.copy(data=days.astype("datetime64[s]"))
         if labels.attrs["resolution"] == "day" and headers.says_end(column.name):
             labels.attrs.update(closing_attrs(labels.values))
         return labels[positions]
@@ -98,7 +103,7 @@ class TimeReader:
         dates, resolution = reader.read(column, "week" if kind == "week" else "month")
         if resolution == "week":
             self._check_weeks(column, dates, reader.weeks)
-        labels = _date_labels(column, dates, resolution)
+        labels = _date_labels(dates, resolution)
         if reader.counts_weeks_as_strptime:
             labels.attrs["resolution"] = "week"
         elif resolution == "day" and not headers.says_end(column.name):
@@ -144,7 +149,7 @@ class TimeReader:
 def read_origin(origin: str | date | None) -> datetime | None:
     """Check the `origin` argument."""
     try:
-        return None if origin is None else datetime.fromisoformat(str(origin))
+        return None if origin is None else datetime.fromisoformat(str(origin)).replace(tzinfo=None)
     except ValueError:
         raise EpisimError(f"origin must be a date such as '2020-03-01', not {origin!r}.") from None
 
@@ -186,12 +191,12 @@ def _period_of_days(
     days = pd.DatetimeIndex(labels)
     if kind == "month" and days.is_month_start.all():  # spreadsheets turn 2020-03 into 1 March
         return {"resolution": "month"}
-    if kind != "week" or days.weekday.nunique() > 1:
+    if kind != "week" or days.day_of_week.nunique() > 1:
         return {}
     first_weekday = FIRST_WEEKDAY[calendar or "iso"]
-    if days.weekday[0] == first_weekday or headers.says_start(name):
+    if days.day_of_week[0] == first_weekday or headers.says_start(name):
         return {"resolution": "week"}
-    if calendar is not None and days.weekday[0] == (first_weekday - 1) % 7:
+    if calendar is not None and days.day_of_week[0] == (first_weekday - 1) % 7:
         return closing_attrs(labels)
     return {}
 
@@ -237,14 +242,13 @@ def _count_from(origin: datetime, days: NDArray[np.float64], column: Column) -> 
             dates.append(origin + timedelta(seconds=round(count * 86_400)))
         except OverflowError:
             raise column.error(index, f"is too many days from {origin.date()}.") from None
-    return _date_labels(column, dates, "day")
+    return _date_labels(dates, "day")
 
 
-def _date_labels(column: Column, dates: list[datetime], resolution: str) -> xr.Variable:
-    # Seconds, unlike nanoseconds, reach back before 1678.
-    moments = np.array(dates, dtype="datetime64[s]")
-    labels = _without_reporting_hour(column, moments).astype("datetime64[s]")
-    return xr.Variable("time", labels, {"resolution": resolution})
+def _date_labels(dates: list[datetime], resolution: str) -> xr.Variable:
+    # Seconds, unlike nanoseconds, reach back before 1678. NumPy is slow to count them itself.
+    seconds = np.array([(date - _EPOCH) // _SECOND for date in dates])
+    return xr.Variable("time", seconds.astype("datetime64[s]"), {"resolution": resolution})
 
 
 def _without_reporting_hour(

@@ -11,8 +11,9 @@ import xarray as xr
 from episim._errors import EpisimError
 from episim._fitting import layout
 from episim._fitting.cells import Cell, Column, Row, Sheet, as_text, is_missing, variable_name
-from episim._fitting.dates import holds_dates, is_date, is_value, split_date
+from episim._fitting.dates import is_date, is_value, split_date
 from episim._fitting.frames import as_dataset
+from episim._fitting.header_row import filled_width, is_note, is_time_header, names_time
 from episim._fitting.headers import country_positions, time_kind
 from episim._fitting.numbers import NumberReader
 from episim._fitting.repeats import Duplicates, Repeats, merge_repeats
@@ -29,17 +30,18 @@ class WideHeader(NamedTuple):
     times: dict[int, Cell]
 
 
-def find_wide_header(sheet: Sheet) -> WideHeader | None:
+def find_wide_header(sheet: Sheet, time: str | None) -> WideHeader | None:
     """Find a header that runs along time. Other layouts give None."""
     rows = [row for row in sheet.head if not row.is_comment]
     found = []
     for index, row in enumerate(rows[:1] if sheet.is_frame else rows):
-        times = _times_in(row)
-        if times and _is_wide_header(WideHeader(row, times), rows[:index], rows[index + 1 :]):
-            found.append(WideHeader(row, times))
-        if len(found) > 1 or sum(map(is_value, row.cells)) > max(len(times), 2):
+        header = WideHeader(row, _times_in(row))
+        if header.times and _is_wide_header(header, rows[:index], rows[index + 1 :], time):
+            found.append(header)
+        if len(found) > 1 or sum(map(is_value, row.cells)) > max(len(header.times), 2):
             break  # the data have begun
-    return max(found, key=lambda header: len(header.times), default=None)
+    # A title may give the first and the last date, but the header is wider.
+    return max(found, key=lambda header: filled_width(header.row), default=None)
 
 
 def _times_in(row: Row) -> dict[int, Cell]:
@@ -54,32 +56,36 @@ def _is_day_or_period(cell: Cell) -> bool:
     return is_date(cell) or (len(as_text(cell)) == 8 and split_date(cell) is not None)
 
 
-def _is_wide_header(header: WideHeader, above: list[Row], below: list[Row]) -> bool:
+def _is_wide_header(
+    header: WideHeader, above: list[Row], below: list[Row], time: str | None
+) -> bool:
     row, times = header
     names = [variable_name(cell) for cell in row.cells]
     # One year beside "Country" is more likely a detail in a title.
     if len(times) < (1 if "country_code" in names else 2):
         return False
-    columns = {p: [r.cell(p) for r in below[:20]] for p in range(len(names))}
-    if any(time_kind(name) and any(map(is_value, columns[p])) for p, name in enumerate(names)):
+    time_columns = [position for position, name in enumerate(names) if names_time(name, time)]
+    if any(is_value(r.cell(position)) for r in below[:20] for position in time_columns):
         return False  # time runs down the rows, as with weeks by year
     if country_positions(names):
         return True
     has_other_values = any(is_value(cell) for p, cell in enumerate(row.cells) if p not in times)
-    is_record = any(all(_is_label(r.cell(p)) for p in times) for r in above)
-    is_title = any(_is_long_header(r, times) for r in below)
-    has_dates_below = any(map(holds_dates, columns.values()))
-    return bool(below) and not (has_other_values or is_record or is_title or has_dates_below)
+    has_header_above = any(all(_is_label(r.cell(p)) for p in times) for r in above)
+    is_title = any(_is_under_a_title(r, header, time) for r in below[:20])
+    return bool(below) and not (has_other_values or has_header_above or is_title)
 
 
 def _is_label(cell: Cell) -> bool:
     return not (is_missing(cell) or is_value(cell))
 
 
-def _is_long_header(row: Row, times: dict[int, Cell]) -> bool:
-    if any(is_value(row.cell(position)) for position in times) or layout.is_note(row):
+def _is_under_a_title(row: Row, header: WideHeader, time: str | None) -> bool:
+    """Tell whether a lower row shows that `header` was a title: it has dates, or is a header."""
+    if row.cells == header.row.cells or is_note(row):
         return False
-    return layout.is_time_header(row)
+    if any(is_date(row.cell(position)) for position in (0, *header.times)):
+        return True
+    return not any(map(is_value, row.cells)) and is_time_header(row, time)
 
 
 @dataclass(frozen=True)
@@ -218,4 +224,4 @@ def _records(rows: list[Row], sheet: Sheet, header: WideHeader) -> list[Row]:
         for row, filled in zip(rows, has_values, strict=True)
         if filled or (len(labelled) > 1 and all(row.cell(p) is not None for p in labelled))
     ]
-    return [row for row in records if not layout.is_note(row)] or rows
+    return [row for row in records if not is_note(row)] or rows

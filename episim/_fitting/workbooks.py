@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from datetime import time
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
@@ -80,7 +80,7 @@ def _read(
         title = _only_sheet_with_data(visible or titles, read, source, prefix)
     rows = _within_limit(read(title), source)
     # calamine gives a date before 1900 as a bare time of day.
-    if xlsx_parts and any(time in map(type, row) for row in rows):
+    if xlsx_parts and time in map(type, chain.from_iterable(rows)):
         rows = _within_limit(_openpyxl_rows(raw, title), source)
     if any(map(_FORMULA_WITHOUT_RESULT.search, xlsx_parts)):
         _refuse_formulas_without_results(raw, title, source)
@@ -142,7 +142,7 @@ def _xlsx_worksheet_parts(raw: bytes) -> list[bytes]:
 
 def _extent(xml: bytes) -> int:
     """Count the cells of the rectangle from A1 to the last row and column."""
-    last_row = max(map(int, re.findall(rb' r="[A-Z]*(\d+)"', xml)), default=0)
+    last_row = max(map(int, set(re.findall(rb' r="[A-Z]*(\d+)"', xml))), default=0)
     columns = set(re.findall(rb' r="([A-Z]+)\d', xml))
     return last_row * max(map(_column_number, columns), default=0)
 

@@ -1,0 +1,119 @@
+"""What a table says carries through to a fit, in Python and on the command line."""
+
+import re
+import shlex
+
+import pytest
+from click.testing import CliRunner
+from table_support import read, saved
+from test_table_selection import COUNTIES, REGIONS
+from test_table_times import LINE_LIST, NO_WEEK_53, WEEK_53, table
+
+import episim as es
+from episim._cli import main
+from episim._cli.mends import as_flags
+
+OUTBREAK = [6, 15, 38, 80, 131, 150, 112, 64, 30, 13]
+STEADY = es.Model(
+    name="steady", drift={"x": "k"}, params={"k": 1}, initial={"x": 0}, time_unit="day"
+)
+
+
+def fit_rate(cases, **incidence):
+    observe = {"cases": es.Incidence("k", **incidence)}
+    return es.fit(STEADY, cases, observe=observe, estimate={"k": (0.01, 1000)}, starts=1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        table("week", [*range(48, 53), *range(1, 6)], OUTBREAK),
+        table("epi_week", range(1, 11), OUTBREAK),
+    ],
+    ids=["over New Year", "epi_week"],
+)
+def test_numbered_weeks_give_rates_per_day(text):
+    fit = es.fit(
+        "kermack_mckendrick",
+        saved(text),
+        observe={"cases": es.Incidence("beta*S*I")},
+        estimate={"beta": (1e-5, 1e-2), "gamma": (0.05, 2), "I": (0.1, 100)},
+        initial={"S": "1000 - I", "R": 0},
+        loss="poisson",
+    )
+    assert [fit.params["beta"], fit.params["gamma"]] == pytest.approx([3.9006e-4, 0.2411], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("first_day", "label", "start"),
+    [
+        (6, None, "2023-12-31"),
+        (8, "end", "2024-01-02"),
+        (8, None, "2024-01-02"),
+        (6, "start", "2024-01-06"),
+    ],
+)
+def test_a_week_ending_header_says_what_a_count_covers(first_day, label, start):
+    text = table("week_ending", [f"2024-01-{first_day + 7 * n:02}" for n in range(3)], [13, 14, 15])
+    for cases in (saved(text), read(text)):
+        fit = fit_rate(cases, label=label)
+        assert f"Time runs from {start}" in repr(fit)
+        assert fit.params["k"] == pytest.approx(2)
+
+
+def test_a_reporting_hour_that_moves_gives_daily_counts():
+    labels = [f"2024-03-{11 + n}T{16 if n < 4 else 15}:00:00" for n in range(9)]
+    fit = fit_rate(saved(table("date", labels, range(1, 10))))
+    assert fit.dataset["period_end"].values[0].tolist() == list(range(1, 10))
+    assert fit.params["k"] == pytest.approx(5)
+
+
+def run(text, flags=""):
+    saved(STEADY.to_toml(), "steady.toml")
+    line = f"fit steady.toml {saved(text)} --incidence cases=k --estimate k=0.01:1000 --starts 1"
+    return CliRunner().invoke(main, shlex.split(f"{line} {flags}"))
+
+
+def rate(result):
+    assert result.exit_code == 0, result.output
+    return float(re.search(r"^k +(\S+)", result.stdout, re.MULTILINE)[1])
+
+
+@pytest.mark.parametrize(
+    ("text", "flag", "expected"),
+    [
+        (REGIONS.replace("Eastmoor", "St. John's"), "--select", 24),
+        (LINE_LIST, "--count", 1.5),
+        (WEEK_53, "--weeks", 225 / 7),
+        (NO_WEEK_53, "--weeks", 205 / 7),
+        (table("day", [1, 2, 3, 4], [4, "<5", "no count", 6]), "--missing", 5),
+        (table("date", ["01/02/2024", "02/02/2024"], [4, 6]), "--dayfirst", 5),
+        (table("date", ["13/02/24", "14/02/24"], [4, 6]), "--earliest-year", 5),
+        (table("date", ["2024-02-01", "2024-02-03", "2024-02-06"], [4, 5, 6]), "--period", 5),
+    ],
+)
+def test_the_mend_on_the_command_line_is_a_flag_that_works(text, flag, expected):
+    message = run(text).stderr
+    assert not re.search(r"\b(select|count|weeks|missing|dayfirst|earliest_year|period)=", message)
+    word = r"""(?:'[^']*'|"[^"]*"|[\w=-])+"""
+    mend = flag if flag == "--dayfirst" else " ".join(re.findall(rf"{flag} {word}", message))
+    assert flag in message
+    result = run(text, mend)
+    assert rate(result) == pytest.approx(expected, rel=1e-3)
+    assert flag not in result.stderr
+
+
+def test_select_repeats_for_columns_and_for_values():
+    flags = "--select county=Ash --select State=eastmoor --select state=Westfen --duplicates sum"
+    assert rate(run(COUNTIES, flags)) == pytest.approx(22.5)
+    assert rate(run(COUNTIES, "--select fips=")) == pytest.approx(9)
+    assert "Write it as state=Ohio" in run(COUNTIES, "--select Ash").stderr
+
+
+def test_cumulative_applies_to_the_counts():
+    assert rate(run(table("day", [1, 2, 3], [4, 9, 15]), "--cumulative")) == pytest.approx(5)
+
+
+def test_text_that_only_looks_like_an_argument_is_left():
+    message = "data/country=Mu/a.csv, line 2: 'count=3' is not a number, and period=3 is low."
+    assert as_flags(message) == message
