@@ -98,10 +98,15 @@ def test_ordinary_variants_read_alike(layout, variant):
     xr.testing.assert_equal(read(VARIANTS[variant](text), **options), read(text, **options))
 
 
+def test_a_row_of_totals_may_add_up_the_weeks_too():
+    xr.testing.assert_identical(read(SEASON + "Total,8090,106,473"), read(SEASON))
+
+
 def test_true_and_false_are_kept_as_a_mask():
     cases = read(FLAGGED)
     assert values(cases.where(cases["reported"])) == [1, None, None, 9, 14]
     assert values(read(FLAGGED, select={"reported": True})) == [1, 9, 14]
+    assert "'TRUE' is not a finite number" in refusal("day,cases\n1,4\n2,TRUE\n3,7")
 
 
 @pytest.mark.parametrize("name", ["flagged.xls", "flagged.ods"])
@@ -129,7 +134,7 @@ class TestSpaces:
             "Counts by time\n\ntime cases\n2001.25 4\n2001.5 19\nSource: a nurse",
         ],
     )
-    def test_columns_parted_by_spaces(self, text):
+    def test_columns_separated_by_spaces(self, text):
         assert read(text).to_pandas().to_dict() == {"cases": {2001.25: 4, 2001.5: 19}}
 
     @pytest.mark.parametrize(
@@ -142,7 +147,7 @@ class TestSpaces:
         ],
     )
     def test_cells_that_may_have_shifted_are_refused(self, text):
-        assert "spaces part this row" in refusal(text)
+        assert "spaces split this row" in refusal(text)
 
     def test_spaces_within_cells_are_no_separator(self):
         assert values(read("day, cases, note\n1, 5, seen 12 of 2020\n2, 6, ward 100 200 300")) == [

@@ -87,7 +87,7 @@ def test_the_offer_keeps_what_was_selected_already():
 
 
 def test_a_column_of_numbers_can_tell_rows_apart():
-    text = "day,fatalities,cases\n1,0,9\n1,1,2\n2,0,14\n2,1,3"
+    text = "day,fatalities,to_date,cases\n1,0,0,9\n1,1,0,2\n1,0,1,9\n2,0,0,14\n2,1,0,3\n2,0,1,23"
     assert values(read(text, **offered(refusal(text), "select"))) == [9, 14]
 
 
@@ -115,6 +115,11 @@ def test_a_sum_over_totals_is_reported(text, sign, name):
     assert sign in message
     assert list(cases) == [name]
     assert values(read(text, **offered(message, "select")), name) == [20, 28]
+
+
+def test_a_sum_leaves_out_the_fields_of_the_date():
+    text = "date,year,ward,cases\n2024-03-14,2024,A,1\n2024-03-14,2024,B,2"
+    assert read(text, duplicates="sum").to_pandas().to_dict("list") == {"cases": [3]}
 
 
 def test_places_that_never_share_a_time_are_reported():
@@ -237,6 +242,7 @@ class TestDatesAcross:
             ("2024-W11,2024-W12", "2024-03-11", "week"),
             ("Mar 2024,Apr 2024", "2024-03-01", "month"),
             ("2023,2024", "2023", "year"),
+            ("Week 11,Week 12", "11.0", "number"),
         ],
     )
     def test_any_label_and_any_spelling(self, header, first, resolution):
@@ -260,6 +266,8 @@ class TestDatesAcross:
         [
             ("week,2019,2020\n1,5,6\n2,7,8", ["2019", "2020"]),
             ("From,2024-03-01,2024-03-31\nPopulation,763\nday,a,b\n1,5,6\n2,7,8", ["a", "b"]),
+            ("Years,2019,2020\nweek,a,2019\n1,5,6\n2,7,8", ["a", "2019"]),
+            ("seen,country,w1,w2\n2024-03-01,Mu,5,6\n2024-03-02,Mu,7,8", ["w1", "w2"]),
             ("day,a,b\n1,2000,2001\n2,2002,2003", ["a", "b"]),
         ],
     )

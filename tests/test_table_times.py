@@ -118,6 +118,7 @@ class TestWeeks:
         ("text", "message"),
         [
             (table("week", [1, 2, 3, 50, 51, 52]), "add a column 'year'"),
+            (table("week", [30, 1, 2]), "add a column 'year'"),
             (table("year,week", ["2022,51", "2022,52", "2022,1"]), "correct its year"),
         ],
     )
@@ -145,20 +146,19 @@ class TestWeeks:
             (table("week", ["2020.1", "2020.2"]), "date_format", "2019-12-30"),
             (table("week", [20209, 202010]), "date_format", "2020-02-24"),
             (table("date", ["2020-12", "2020-13"]), "weeks", "2020-03-16"),
-            (table("iso_year,iso_week,mmwr_year,mmwr_week", ["2015,2,2015,1"]), None, None),
+            (table("date", [202011, 202012]), "weeks", "2020-03-09"),
+            (table("date", [202011, 202012]), "date_format", "2020-11-01"),
+            ("ward,202011,202012\nA,1,2", "weeks", "2020-03-09"),
         ],
     )
     def test_unclear_weeks_are_refused_with_a_mend(self, text, argument, first):
-        message = refusal(text)
-        if argument is None:
-            assert "time=" in message
-            assert (
-                dates(read(text, time="mmwr_week"))
-                == dates(read(text, weeks="mmwr"))
-                == ["2015-01-04"]
-            )
-        else:
-            assert dates(read(text, **offered(message, argument)))[0] == first
+        assert dates(read(text, **offered(refusal(text), argument)))[0] == first
+
+    def test_a_table_with_both_calendars(self):
+        text = table("iso_year,iso_week,mmwr_year,mmwr_week", ["2015,2,2015,1"])
+        assert "time=" in refusal(text)
+        for options in ({"time": "mmwr_week"}, {"weeks": "mmwr"}):
+            assert dates(read(text, **options)) == ["2015-01-04"]
 
     @pytest.mark.parametrize(
         ("options", "first"),
@@ -179,6 +179,13 @@ class TestWeeks:
         )
         cases = read(text, weeks="mmwr")
         assert (dates(cases), list(cases)) == (["2019-12-29", "2020-01-05"], ["cases"])
+
+
+def test_a_date_of_release_is_the_time_if_nothing_else_is():
+    assert (
+        dates(read(table("year,updated", ["2020,2020-01-01", "2020,2020-01-02"])))[1]
+        == "2020-01-02"
+    )
 
 
 class TestClosingDates:

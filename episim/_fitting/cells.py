@@ -64,7 +64,7 @@ class Sheet:
     read: Callable[[], Iterator[tuple[int, Sequence[object]]]]
     row_word: str
     separator: str | None = None
-    aligned: bool = False  # runs of spaces part the cells, so none can be empty
+    aligned: bool = False  # runs of spaces separate the cells, so none can be empty
     is_frame: bool = False  # the first row is known to be the header
     indexed: bool = False  # the first column labels the rows, whatever its header
 

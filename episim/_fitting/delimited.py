@@ -1,4 +1,4 @@
-"""Rows from text whose cells are parted by commas, semicolons, tabs, bars or spaces."""
+"""Rows from text whose cells are separated by commas, semicolons, tabs, bars or spaces."""
 
 import csv
 import re
@@ -8,8 +8,9 @@ from functools import partial
 from itertools import islice
 
 from episim._errors import EpisimError
-from episim._fitting.cells import HEAD_ROWS, Sheet, is_missing, tidy
+from episim._fitting.cells import HEAD_ROWS, Sheet, is_missing, tidy, variable_name
 from episim._fitting.dates import is_date, is_value
+from episim._fitting.headers import time_kind
 
 MAX_LINES = 20_000_000
 MAX_LINE_LENGTH = 1_000_000
@@ -76,6 +77,8 @@ def _find_separator(sample: list[str]) -> str:
     """
     trials = {separator: _try_split(sample, separator) for separator in _SEPARATORS}
     best = max(trials, key=lambda s: (_value_length(trials[s]), sum(map(len, trials[s]))))
+    if any(time_kind(variable_name(cell)) for cells in trials[best] for cell in cells):
+        return best
     # Spaces also occur within dates, names and notes, so they must win on two counts.
     spaced = [
         [cell for cell in cells if cell[-1] not in _SEPARATORS]

@@ -13,7 +13,7 @@ _TIME_WORDS = {
         "date": "date dates datetime timestamp datum fecha data",
         "time": "time times t period zeit temps tiempo time_value",
         "day": "day days jour tag día dia",
-        "week": "week weeks wk wks yw semaine woche kw semana settimana",
+        "week": "week weeks wk wks yw semaine woche kw mw semana settimana",
         "month": "month months mois monat mes mês",
         "year": "year years yr année annee jahr año ano anno",
     }.items()
@@ -32,7 +32,7 @@ _END = re.compile(
     r"|(^|_)end(ing)?_?(of_?)?(date|week|month|period)|^w_e(_|$)|^ending$"
 )
 _START = re.compile(r"start|beginning|commencing")
-_PUBLICATION = re.compile(r"release|as_?of|update|publi|extract|issue|datenstand|birth|^dob$")
+_PUBLICATION = re.compile(r"release|as_?of|update|publi|extract|issue|datenstand")
 
 _COUNTRY = re.compile(
     r"(reporting_?)?countr(y|ies)"
@@ -100,9 +100,14 @@ def says_start(name: str) -> bool:
     return bool(_START.search(name))
 
 
-def is_side_date(name: str) -> bool:
-    """Spot a date of publication or of birth, which is seldom the time of the cases."""
+def is_publication_date(name: str) -> bool:
+    """Spot the date on which figures were released, which is seldom the time of the cases."""
     return bool(_PUBLICATION.search(name))
+
+
+def is_birth_date(name: str) -> bool:
+    """Spot a patient's date of birth."""
+    return "birth" in name or name == "dob"
 
 
 def country_positions(names: list[str]) -> list[int]:

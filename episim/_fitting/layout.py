@@ -1,5 +1,6 @@
 """The table within a sheet: its records, apart from titles, totals and notes."""
 
+import math
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -63,11 +64,10 @@ def find_table(sheet: Sheet, time: str | None, selection: Selection, line_list: 
 
 
 def without_comments(rows: list[Row], sheet: Sheet, header: Row) -> list[Row]:
-    """Drop the rows that start with #, unless all do: those are numbered #1, #2 and so on."""
+    """Drop the rows that start with #, unless all records do, as #1, #2 and so on."""
     first = rows_below(sheet.head, header)
-    numbered = sum(row.is_comment and as_text(row.cells[0])[1:].isalnum() for row in first)
-    if 2 * numbered > len(first):
-        return rows
+    if all(row.is_comment or is_note(row) for row in first if any(map(is_value, row.cells))):
+        return [row for row in rows if not as_text(row.cells[0]).startswith(("# ", "##"))]
     return [row for row in rows if not row.is_comment]
 
 
@@ -84,7 +84,7 @@ def refuse_shifted_cells(sheet: Sheet, header: Row, rows: list[Row], start: int)
     for row in rows:
         if sheet.aligned and filled_width(row) != width:
             raise EpisimError(
-                f"{sheet.source}, {row.place}: spaces part this row into {filled_width(row)} "
+                f"{sheet.source}, {row.place}: spaces split this row into {filled_width(row)} "
                 f"cells, and the header on {header.place} into {width}. Write NA for an empty "
                 "cell, and put quotation marks round any that holds a space."
             )
@@ -122,16 +122,32 @@ class _RowJudge:
         others: list[Row] = []
         for row in rows:
             (records if self.is_record(row) else others).append(row)
+        if len(records) > 2 and self._totals_the_times(records[-1], records[:-1]):
+            others.append(records.pop())
         return records, others
+
+    def _totals_the_times(self, last: Row, rows: list[Row]) -> bool:
+        """Spot the row of totals that a spreadsheet makes by adding up every column, weeks too."""
+        if not any(_SUMMARY.match(as_text(cell)) for cell in last.cells):
+            return False
+        for position in self.time_positions:
+            *times, total = (
+                readings(row.cell(position)).get(".", math.nan) for row in (*rows, last)
+            )
+            if total == sum(times) and total > max(times) + 1:
+                return True
+        return False
 
     def is_record(self, row: Row) -> bool:
         if all(map(is_value, map(row.cell, self.time_positions))):
             return True
         times = [row.cell(position) for position in self.time_positions]
-        row = row._replace(cells=row.cells[self.start :] or (None,))
         # "Total" may also name an age group or a region, so it counts only in place of a time.
         labels = list(row.cells) if all(map(is_missing, times)) else times
         if is_note(row) or any(_SUMMARY.match(as_text(cell)) for cell in labels):
+            return False
+        row = row._replace(cells=row.cells[self.start :] or (None,))
+        if is_note(row):
             return False
         if any(map(is_value, row.cells)):
             return True
@@ -140,9 +156,10 @@ class _RowJudge:
 
     def _is_undated_case(self, row: Row) -> bool:
         filled = [cell for cell in row.cells if cell is not None]
-        is_header = variable_name(filled[0]) in self.names if filled else False
-        is_title = len(filled) < min(2, sum(map(bool, self.names)))
-        return not (is_header or is_title or any(UNIT.fullmatch(as_text(c)) for c in filled))
+        if len(filled) < min(2, sum(map(bool, self.names))):
+            return False  # a remark
+        is_header = variable_name(filled[0]) in self.names
+        return not is_header and not all(UNIT.fullmatch(as_text(cell)) for cell in filled)
 
 
 def _columns(source: str, names: list[str], records: list[Row]) -> list[Column]:

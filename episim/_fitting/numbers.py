@@ -74,13 +74,13 @@ def holds_numbers(column: Column) -> bool:
     """Tell a column of numbers or flags, perhaps with faults or gaps, from one of text."""
     text_count = number_count = 0
     for cell, count in Counter(column.cells).items():
-        if readings(cell) or _truth(cell) is not None:
+        if readings(cell):
             number_count += count
         elif not is_missing(cell):
             text_count += count
         if 2 * number_count > len(column.cells):
             break
-    return text_count <= number_count
+    return text_count <= number_count or is_flag(column)
 
 
 def warn_if_partly_numbers(column: Column, missing: Sequence[str]) -> None:
@@ -122,17 +122,17 @@ class NumberReader:
     def read(self, column: Column) -> NDArray[np.float64]:
         """Return the column's values, with NaN for those that are missing."""
         column, positions = column.distinct()
+        if is_flag(column):
+            return np.array(list(map(_truth, column.cells)), dtype=float)[positions]
         options = [readings(cell) for cell in column.cells]
         decimal = self.decimal or self._decimal_mark(column, options)
         values = np.array([option.get(decimal, math.nan) for option in options])
         faults = []
         for index in np.flatnonzero(~np.isfinite(values)).tolist():
             cell = column.cells[index]
-            if (truth := _truth(cell)) is not None:
-                values[index] = truth
-            elif options[index] and decimal not in options[index]:
+            if options[index] and decimal not in options[index]:
                 raise column.error(index, f"is not a number with decimal={decimal!r}.")
-            elif not is_missing(cell):
+            if not is_missing(cell):
                 faults.append(index)
         if faults:
             marks = [as_text(column.cells[index]) for index in faults[:_MARKS_IN_A_MESSAGE]]

@@ -88,7 +88,7 @@ class Records:
         return [c for c in columns if c.name and not any(c is part for part in self.time_parts)]
 
     def _sort_columns(self, repeated: bool) -> tuple[list[Column], list[Column], list[Column]]:
-        """Part the columns into series, labels such as codes and regions, and other text."""
+        """Sort the columns into series, labels such as codes and regions, and other text."""
         series, labels, text = [], [], []
         for column in self._other_columns():
             if self.selection.fixes(column.name) or _is_label(column, repeated):
@@ -142,6 +142,8 @@ def _is_label(column: Column, repeated: bool) -> bool:
     """Tell whether a column says what a row is about, even if it does so in numbers."""
     if headers.is_coordinate(column.name):
         return repeated or len(set(column.cells)) == 1
+    if repeated and _is_calendar_field(column.name):
+        return True  # a sum of years means nothing
     if not (headers.is_identifier(column.name) or headers.is_group(column.name)):
         return False
     numbers = [readings(cell).get(".") for cell in set(column.cells) if not is_missing(cell)]
@@ -149,6 +151,10 @@ def _is_label(column: Column, repeated: bool) -> bool:
         return None in numbers  # such as a mean age
     # With one row for each time, a changing number under "county" is that county's count.
     return headers.is_identifier(column.name) or repeated or len(numbers) <= 1 or None in numbers
+
+
+def _is_calendar_field(name: str) -> bool:
+    return headers.time_kind(name) in headers.UNITS and not name.endswith("s")
 
 
 def _has_other_than_ones(column: Column) -> bool:

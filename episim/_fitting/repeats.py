@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from episim._errors import warn
 from episim._fitting import headers
 from episim._fitting.cells import Column, as_text
+from episim._fitting.dates import holds_dates
 from episim._fitting.numbers import readings
 from episim._fitting.selection import Selection, list_values, match_key
+from episim._fitting.time_column import holds_seasons
 
 Duplicates = Literal["error", "sum", "mean", "first", "last"]
 
@@ -59,7 +61,9 @@ class Repeats:
     ) -> None:
         self.times = pd.factorize(np.asarray(times))[0]
         self.series = series
-        keys = [_Key.of(column) for column in labels]
+        # A second date, such as the end of the period, names a series only if it dates a release.
+        labels = [c for c in labels if not _holds_days(c) or headers.is_publication_date(c.name)]
+        keys = [_Key.of(column) for column in labels if not headers.is_coordinate(column.name)]
         self.record_number = next(
             (k.name for k in keys if headers.is_record_number(k.name) and self._is_unique(k)), None
         )
@@ -79,9 +83,10 @@ class Repeats:
             return f"{counting} {self.advice(selection)}"
         keys = self.keys
         choices = self._choose(keys)
-        if choices is None and (numeric := self._numeric_key()):
-            keys = [*keys, numeric]
-            choices = self._choose(keys)
+        if choices is None:
+            numeric = self._numeric_keys()
+            choices = self._choose(keys + numeric)
+            keys = keys + [key for key in numeric if key.name in (choices or {})]
         sentences = [_differences(keys)] if keys else []
         if choices is not None:
             sentences.append(f"Choose one series, as in {selection.extended(choices)}.")
@@ -147,16 +152,12 @@ class Repeats:
         resolved = len(pd.unique(self.times[rows])) == rows.sum()
         return choices if choices and resolved else None
 
-    def _numeric_key(self) -> _Key | None:
-        """Find a column of numbers that acts as a label: each of its few values recurs."""
-        if len(self.series) < 2:
-            return None
-        most_at_one_time = np.bincount(self.times).max()
-        for key in map(_Key.of, self.series):
-            few = len(key.labels) <= min(most_at_one_time, len(self.times) / 2)
-            if few and self._choose([*self.keys, key]):
-                return key
-        return None
+    def _numeric_keys(self) -> list[_Key]:
+        """Find the columns of numbers that act as labels: each of their few values recurs."""
+        limit = min(np.bincount(self.times).max(), len(self.times) / 2)
+        keys = [_Key.of(column) for column in self.series if not headers.is_count(column.name)]
+        keys = [key for key in keys if 1 < len(key.labels) <= limit]
+        return keys if len(keys) < len(self.series) else []
 
 
 def merge_repeats(frame: pd.DataFrame, how: Duplicates) -> pd.DataFrame:
@@ -167,9 +168,13 @@ def merge_repeats(frame: pd.DataFrame, how: Duplicates) -> pd.DataFrame:
     return frame.groupby(level=0).agg(how).mask(frame.isna().groupby(level=0).any())
 
 
+def _holds_days(column: Column) -> bool:
+    return holds_dates(column.cells[:100]) and not holds_seasons(column)
+
+
 def _preference(key: _Key) -> tuple[bool, bool, bool]:
     """Order keys for a message: names before codes, and countries before their provinces."""
-    is_code = headers.is_identifier(key.name) or headers.is_coordinate(key.name)
+    is_code = headers.is_identifier(key.name)
     has_numbers = any(label.isdecimal() for label in key.labels)
     return is_code, has_numbers, not headers.country_positions([key.name])
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 from episim._errors import EpisimError, unknown
 from episim._fitting.cells import Cell, Column, as_text, is_missing, variable_name
 from episim._fitting.dates import holds_dates, split_date
-from episim._fitting.headers import is_side_date, time_kind, week_calendar
+from episim._fitting.headers import is_birth_date, is_publication_date, time_kind, week_calendar
 from episim._fitting.numbers import readings
 
 _CALENDAR_PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"))
@@ -25,10 +25,11 @@ def find_time(
         return _named_time(columns, time, by_header, weeks)
     dated = [column for column in columns if holds_dates(column.cells)]
     by_header = [c for c in by_header if not _is_among(c, dated)]
-    # Seasons and dates of release often stand beside the time.
-    main_dates = [c for c in dated if not (is_side_date(c.name) or holds_seasons(c))]
-    if main_dates or by_header:
+    main_dates = [column for column in dated if not _is_side_date(column)]
+    if main_dates:
         dated = main_dates
+    elif by_header:
+        dated = [column for column in dated if _outranks(column, by_header)]
     if dated:
         return [_only([c for c in dated if c.name == "date"] or dated, columns)]
     if weeks is not None and any(week_calendar(c.name) == weeks for c in by_header):
@@ -50,7 +51,7 @@ def join_parts(parts: list[Column]) -> Column:
     weekly = time_kind(parts[1].name) == "week"
 
     def join(fields: tuple[Cell, ...]) -> str:
-        year, *rest = (as_text(field).removesuffix(".0") for field in fields)
+        year, *rest = (_whole_number(field) for field in fields)
         if weekly:
             rest = ["W" + re.sub(r"(?i)^(week|wk|kw|w) ?", "", rest[0])]
         return "-".join([year, *rest])
@@ -66,9 +67,30 @@ def holds_seasons(column: Column) -> bool:
     return all(map(_spans_two_years, column.cells))
 
 
+def _whole_number(cell: Cell) -> str:
+    """Write 51.00 as 51, and leave text such as "Dec" as it is."""
+    whole = [value for value in readings(cell).values() if value.is_integer()]
+    return f"{whole[0]:.0f}" if whole else as_text(cell)
+
+
 def _spans_two_years(cell: Cell) -> bool:
     match = re.fullmatch(r"(\d{4})[-/](\d\d|\d{4})", as_text(cell))
     return match is not None and (int(match[2]) - int(match[1])) % 100 == 1
+
+
+def _is_side_date(column: Column) -> bool:
+    """Spot the dates that often stand beside the time: seasons, births and dates of release."""
+    return holds_seasons(column) or is_birth_date(column.name) or is_publication_date(column.name)
+
+
+def _outranks(side_date: Column, by_header: list[Column]) -> bool:
+    """Let a date of release be the time where the other columns date the rows less well."""
+    if not is_publication_date(side_date.name):
+        return False
+    if _calendar_parts(by_header) or any(split_date(column.cells[0]) for column in by_header):
+        return False
+    others = set(zip(*(column.cells for column in by_header), strict=True))
+    return len(set(side_date.cells)) >= len(others)
 
 
 def _is_among(column: Column, columns: list[Column]) -> bool:

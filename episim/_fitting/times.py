@@ -211,6 +211,12 @@ def _refuse_years_as_weeks(column: Column, values: NDArray[np.float64]) -> None:
 
 
 def _read_serial_numbers(column: Column, values: NDArray[np.float64]) -> xr.Variable:
+    if _could_be_weeks(column):
+        raise column.error(
+            0,
+            "could be a week or a month. Pass weeks='iso' or weeks='mmwr' for weeks, or "
+            "date_format='%Y%m' for months.",
+        )
     if values.max() >= 100_000:
         raise column.error(
             int(values.argmax()),

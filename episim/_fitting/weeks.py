@@ -95,22 +95,31 @@ def count_past_new_year(
     length = 12 if unit == "month" else max(52, min(53, numbers.max()))
     if numbers.max() > length or np.any(numbers % 1):
         return numbers
-    steps = np.diff(numbers)
-    if np.any(steps < 0) and numbers.min() >= 1:
-        for in_order in (numbers, numbers[::-1]):
-            falls = np.flatnonzero(np.diff(in_order) < 0)
-            if len(falls) == 1 and in_order[-1] < in_order[0] and np.ptp(numbers) > length / 2:
-                return np.where(numbers < in_order[0], numbers + length, numbers)
+    gap_at_new_year = numbers.min() + length - numbers.max()
+    first = _first_before_new_year(numbers) if np.ptp(numbers) > length / 2 else None
+    if first is not None and numbers.min() >= 1 and gap_at_new_year <= length / 4:
+        return np.where(numbers < first, numbers + length, numbers)
+    # A sorted table hides New Year, and leaves a hole where the summer would be.
     ascending = np.sort(numbers)
     gaps = np.diff(ascending)
-    gap_at_new_year = ascending[0] + length - ascending[-1]
-    if gap_at_new_year <= 2 and len(gaps) and gaps.max() > max(length / 4, 2 * np.median(gaps)):
-        after_gap = ascending[gaps.argmax() + 1]
+    has_hole = len(gaps) > 0 and gaps.max() > max(length / 4, 2 * np.median(gaps))
+    if first is not None or (has_hole and gap_at_new_year <= 2):
+        after_hole = ascending[gaps.argmax() + 1] if first is None else first
         warn(
             column.describe(
-                int(np.argmax(numbers == after_gap)),
-                f"was put after {unit} {ascending[gaps.argmax()]:g} of the same year. If it comes "
-                "before New Year and the lower numbers after, add a column 'year'.",
+                int(np.argmax(numbers == after_hole)),
+                f"was put after {unit} {numbers.min():g} of the same year. If it comes before "
+                "New Year and the lower numbers after, add a column 'year'.",
             )
         )
     return numbers
+
+
+def _first_before_new_year(numbers: NDArray[np.float64]) -> float | None:
+    """Return the earliest number, if they rise but for one fall to below where they began."""
+    if np.all(np.diff(numbers) >= 0):
+        return None
+    for in_order in (numbers, numbers[::-1]):
+        if np.sum(np.diff(in_order) < 0) == 1 and in_order[-1] < in_order[0]:
+            return float(in_order[0])
+    return None

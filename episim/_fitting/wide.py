@@ -21,6 +21,7 @@ from episim._fitting.selection import Selection
 from episim._fitting.times import TimeReader
 
 _YEAR_HEADER = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(?: ?\[YR\1\])?", re.IGNORECASE)
+_NUMBERED_HEADER = re.compile(r"(day|week|wk|kw|w) ?\d+", re.IGNORECASE)
 
 
 class WideHeader(NamedTuple):
@@ -32,7 +33,7 @@ class WideHeader(NamedTuple):
 
 def find_wide_header(sheet: Sheet, time: str | None) -> WideHeader | None:
     """Find a header that runs along time. Other layouts give None."""
-    rows = [row for row in sheet.head if not row.is_comment]
+    rows = [row for row in sheet.head if sheet.is_frame or not row.is_comment]
     found = []
     for index, row in enumerate(rows[:1] if sheet.is_frame else rows):
         header = WideHeader(row, _times_in(row))
@@ -53,7 +54,10 @@ def _times_in(row: Row) -> dict[int, Cell]:
 
 
 def _is_day_or_period(cell: Cell) -> bool:
-    return is_date(cell) or (len(as_text(cell)) == 8 and split_date(cell) is not None)
+    """Accept dates, 202014 and "Week 3", but not the 2020.5 that a row of numbers may hold."""
+    text = as_text(cell)
+    is_packed = text.isdecimal() and split_date(cell) is not None
+    return is_date(cell) or is_packed or _NUMBERED_HEADER.fullmatch(text) is not None
 
 
 def _is_wide_header(
@@ -67,25 +71,27 @@ def _is_wide_header(
     time_columns = [position for position, name in enumerate(names) if names_time(name, time)]
     if any(is_value(r.cell(position)) for r in below[:20] for position in time_columns):
         return False  # time runs down the rows, as with weeks by year
-    if country_positions(names):
+    if country_positions(names) and all(_YEAR_HEADER.fullmatch(str(t)) for t in times.values()):
         return True
     has_other_values = any(is_value(cell) for p, cell in enumerate(row.cells) if p not in times)
     has_header_above = any(all(_is_label(r.cell(p)) for p in times) for r in above)
-    is_title = any(_is_under_a_title(r, header, time) for r in below[:20])
-    return bool(below) and not (has_other_values or has_header_above or is_title)
+    is_disproved = any(_disproves(r, header, time) for r in below[:20])
+    return bool(below) and not (has_other_values or has_header_above or is_disproved)
 
 
 def _is_label(cell: Cell) -> bool:
     return not (is_missing(cell) or is_value(cell))
 
 
-def _is_under_a_title(row: Row, header: WideHeader, time: str | None) -> bool:
-    """Tell whether a lower row shows that `header` was a title: it has dates, or is a header."""
+def _disproves(row: Row, header: WideHeader, time: str | None) -> bool:
+    """Tell whether a lower row shows that `header` is not one: it has dates, or is a header."""
     if row.cells == header.row.cells or is_note(row):
         return False
-    if any(is_date(row.cell(position)) for position in (0, *header.times)):
+    if any(is_date(row.cell(p)) for p in range(max(header.times) + 1)):
         return True
-    return not any(map(is_value, row.cells)) and is_time_header(row, time)
+    fits = filled_width(row) <= filled_width(header.row)
+    is_series = fits and all(is_value(row.cell(position)) for position in header.times)
+    return not is_series and is_time_header(row, time)
 
 
 @dataclass(frozen=True)
@@ -121,7 +127,7 @@ class WideTable:
     def time(self) -> Column:
         """The times of the header, under the name of the corner cell if that is a word for time."""
         cells = list(self.header.times.values())
-        name = next((column.name for column in self.labels if time_kind(column.name)), "")
+        name = next((column.name for column in self.labels if time_kind(column.name)), "date")
         if _YEAR_HEADER.fullmatch(as_text(cells[0])):
             name = "year"
         return Column(self.source, name, cells, [self.header.row.place] * len(cells))
@@ -216,12 +222,13 @@ def _records(rows: list[Row], sheet: Sheet, header: WideHeader) -> list[Row]:
     """Leave out comments, footnotes, units and repeats of the header."""
     rows = layout.without_comments(rows, sheet, header.row)
     rows = [row for row in rows if row.cells != header.row.cells]
-    has_values = [any(is_value(row.cell(position)) for position in header.times) for row in rows]
-    # A row with no value is a series only if it has all the labels, as an unreported country has.
     labelled = [p for p, cell in enumerate(header.row.cells) if cell and p not in header.times]
-    records = [
-        row
-        for row, filled in zip(rows, has_values, strict=True)
-        if filled or (len(labelled) > 1 and all(row.cell(p) is not None for p in labelled))
-    ]
-    return [row for row in records if not is_note(row)] or rows
+
+    def is_record(row: Row) -> bool:
+        values = [cell for cell in map(row.cell, header.times) if is_value(cell)]
+        if is_note(row):
+            return len(values) > 1  # a name may carry a footnote's star
+        # A row with no value is a series only if it has every label, as an unreported country has.
+        return bool(values) or (len(labelled) > 1 and None not in map(row.cell, labelled))
+
+    return list(filter(is_record, rows)) or rows
