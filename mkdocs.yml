@@ -23,6 +23,8 @@ nav:
   - Getting started: index.md
   - Guide:
       - models.md
+      - time.md
+  - time.md
       - diagnostics.md
       - thresholds.md
       - criteria.md

@@ -87,6 +87,23 @@ def test_reproduce_sets_printed_beside_recomputed_and_claimed_beside_simulated()
     assert re.search(r"R0s +1.4409 +1.4409 +agrees", printed)
 
 
+def test_a_run_takes_a_start_covariates_and_impulses():
+    Path("m.toml").write_text(
+        'drift.x = "births"\ninitial.x = 0\nimpulses.cull = {effect = {x = "-x/2"}, at = 1955}'
+    )
+    Path("births.csv").write_text("year,births,deaths\n1950,10,1\n1955,30,1\n1960,30,1\n")
+    for between, expected in (("", 200), (":previous", 175)):
+        line = f"run m.toml --covariate births=births.csv{between} --t-start 1950 --t-end 1960"
+        episim(f"{line} --seeds 1 -o run.nc --overwrite")
+        assert xr.load_dataset("run.nc")["x"].values.flat[-1] == pytest.approx(expected)
+    assert "an input" in episim(f"{line} -o births.csv --overwrite", status=1)
+
+
+def test_threshold_gives_r0_at_some_times():
+    printed = episim("threshold sis_gray --set 'beta=where(t < 30, 0.01, 0.002)' --at 0,30")
+    assert [line.split()[1:] for line in printed.splitlines()[1:]] == [["0", "4"], ["30", "0.8"]]
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -11,34 +11,34 @@ from episim._errors import EpisimError
 from episim._files import check_destination
 
 
-def _thresholds(models: Any, tol: float, **arguments: Any) -> Any:
+def _thresholds(models: Any, tol: float | None, **arguments: Any) -> Any:
     import numpy as np
 
     from episim._diagnostics.verdict import theory_verdict
     from episim._ensemble.sweep import make_sweep
-    from episim._theory.invasion import NO_EXPONENT, make_precision
+    from episim._theory.invasion import MEANINGS, NO_EXPONENT, make_precision
     from episim._theory.reproduction import reproduction_number
+    from episim._theory.results import gather
 
     sweep = make_sweep(models, **arguments)
     cases = sweep.cases(need_initial=False)
-    result = theory_verdict(sweep, make_precision(tol))
-    if all(method.startswith(NO_EXPONENT) for method in result["method"].values.flat):
-        raise EpisimError(result["method"].values.flat[0].removeprefix(NO_EXPONENT))
-    numbers = np.full(result["exponent"].shape, np.nan)
-    for row, case in zip(numbers, cases, strict=True):
+    parts = [theory_verdict(case, make_precision(tol)) for case in cases]
+    if all(method.startswith(NO_EXPONENT) for part in parts for method in part["method"]):
+        raise EpisimError(parts[0]["method"][0].removeprefix(NO_EXPONENT))
+    for part, case in zip(parts, cases, strict=True):
+        del part["is_random"]
+        part["R0"] = np.full(case.size, np.nan)
         with contextlib.suppress(EpisimError):  # R0 does not apply to every model with a threshold
-            row[:] = reproduction_number(case)
-    described = {"long_name": "basic reproduction number"}
-    return result.drop_vars("is_random").assign(R0=(("model", "parameter"), numbers, described))
+            part["R0"][:] = reproduction_number(case)
+    return gather(sweep, "Verdict", parts, MEANINGS | {"R0": "basic reproduction number"})
 
 
 @click.command()
 @click.argument("models", metavar="MODEL|FILE.toml...", nargs=-1, required=True)
 @options.setting_options
 @click.option("--critical", metavar="NAME=LOW:HIGH", help="Find where the exponent is zero.")
-@click.option(
-    "--tol", default=1e-3, show_default=True, help="Standard error of a simulated exponent."
-)
+@click.option("--at", metavar="TIMES", help="Print R0 with the rates held as they are then.")
+@click.option("--tol", type=float, help="Standard error of a simulated exponent.")
 @click.option("-o", "--output", type=Path, help="Write the result to this netCDF file.")
 @options.overwrite_option
 @options.cluster_options
@@ -46,26 +46,37 @@ def threshold(
     models: tuple[str, ...],
     example: str | None,
     settings: tuple[str, ...],
+    covariates: tuple[str, ...],
     critical: str | None,
-    tol: float,
+    at: str | None,
+    tol: float | None,
     output: Path | None,
     overwrite: bool,
     workers: int | None,
     scheduler: str | None,
 ) -> None:
     """Print R0 and the exact invasion exponent, beside what the theorems conclude."""
+    if at and critical:
+        raise EpisimError("Give --at or --critical, not both.")
     if output:
-        output = check_destination(output, overwrite)
+        output = check_destination(output, overwrite, options.input_files(models, covariates))
+    import numpy as np
+
     from episim._diagnostics.summary import some_sets
     from episim._ensemble.progress import compute_with_progress
     from episim._ensemble.storage import to_netcdf
+    from episim._ensemble.sweep import make_sweep
     from episim._theory.invasion import critical_value
+    from episim._theory.reproduction import sweep_r0
 
-    loaded, values = options.read_settings(models, settings)
+    loaded, values = options.read_settings(models, settings, covariates)
     with options.cluster(workers, scheduler):
         if critical:
             ((name, bracket),) = options.parse_brackets("--critical", [critical]).items()
             result = critical_value(loaded, name, bracket, example=example, tol=tol, **values)
+        elif at:
+            sweep = make_sweep(loaded, example, **values)
+            result = sweep_r0(sweep, np.atleast_1d(options.parse_values(at, "--at")).tolist())
         else:
             result = _thresholds(loaded, tol, example=example, **values)
         sets = result.sizes["parameter"]

@@ -1,0 +1,103 @@
+"""Whether paths are still those that their record describes, or arithmetic has changed them."""
+
+import numpy as np
+import xarray as xr
+
+from episim._diagnostics import paths
+from episim._ensemble import pieces, runs
+from episim._ensemble.sweep import Case
+from episim._errors import EpisimError
+
+_SLACK = 1e-4  # relative; it allows for results that were stored in single precision
+
+
+def differs(values: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Tell which values are not those expected. NaN differs from nothing."""
+    # A state underflows long before `log_infected` does.
+    floor = np.finfo(np.result_type(values, np.float32)).tiny / _SLACK
+    with np.errstate(invalid="ignore"):
+        return np.abs(values - expected) > _SLACK * np.abs(expected) + floor
+
+
+def mismatch(total: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Tell where `logs` is not the logarithm of the infected total."""
+    with np.errstate(over="ignore"):
+        expected = np.exp(logs, dtype=float)
+    return differs(np.maximum(total, 0), expected) | (np.isinf(expected) & np.isfinite(total))
+
+
+def _matching(logs: np.ndarray, total: np.ndarray) -> np.ndarray:
+    # Most paths agree closely, and this is the quicker test.
+    with np.errstate(all="ignore"):
+        doubtful = ~(np.abs(np.log(total) - logs) <= _SLACK)
+    if not doubtful.any():
+        return logs
+    total, logs, doubtful = np.broadcast_arrays(total, logs, doubtful)
+    if mismatch(total[doubtful], logs[doubtful]).any():
+        raise EpisimError(
+            "`log_infected` is no longer the logarithm of the infected states, as after "
+            "arithmetic, interpolation or averaging. Use the result as simulated, or recompute "
+            "it, as in ds.assign(log_infected=np.log(ds['I']))."
+        )
+    return np.where(np.isnan(total), np.nan, logs)
+
+
+def _infected_total(ds: xr.Dataset) -> xr.DataArray | None:
+    try:
+        models = runs.read_models(ds)
+        # States that may be negative count by their size.
+        signed = {s for m in models for s in m.infected if m.bounds.get(s, (0,))[0] == -np.inf}
+        sizes = ds.assign({state: abs(ds[state]) for state in signed if state in ds})
+        return paths.series(sizes, None) if any(model.infected for model in models) else None
+    except EpisimError:  # the record or the states were dropped
+        return None
+
+
+def log_infected(ds: xr.Dataset) -> xr.DataArray:
+    """Return the paths of `log_infected`. Computing them fails if the states disagree."""
+    if "log_infected" not in ds:
+        raise EpisimError("This needs `log_infected`. Give the model infected=[...], and keep it.")
+    logs, total = paths.series(ds, "log_infected"), _infected_total(ds)
+    if total is None:
+        return logs
+    return paths.elementwise(_matching, logs, total, kind=logs.dtype).rename(logs.name)
+
+
+def differs_at_start(
+    ds: xr.Dataset,
+    cells: runs.Cells,
+    values: xr.DataArray,
+    expected: xr.DataArray,
+    log: bool = False,
+) -> xr.DataArray:
+    """Tell which paths do not start as `expected`. It is unknown if the start was not saved."""
+    starts = cells.map(lambda case: {"t": np.full(case.size, case.model.t_start)})
+    expected = expected.where(starts["t"] == pieces.model_times(ds)[0])
+    return paths.along_time(_first_differs, values, expected, kind=bool, log=log)
+
+
+def _first_differs(
+    values: np.ndarray, time: np.ndarray, expected: np.ndarray, log: bool
+) -> np.ndarray:
+    return mismatch(expected, values[..., 0]) if log else differs(values[..., 0], expected)
+
+
+def _initial_state(case: Case) -> dict[str, np.ndarray]:
+    return {state: case.values[state] for state in case.model.states}
+
+
+def edited(ds: xr.Dataset, cells: runs.Cells | None) -> xr.DataArray:
+    """Mark the cells whose states no longer fit their initial values, or `log_infected`."""
+    if cells is None or "time" not in ds.dims:
+        return xr.DataArray(False)
+    found = [
+        differs_at_start(ds, cells, paths.series(ds, state), initial)
+        for state, initial in cells.map(_initial_state).items()
+        if state in ds and "time" in ds[state].dims
+    ]
+    if "log_infected" in ds and (total := _infected_total(ds)) is not None:
+        ends = (x.isel(time=-1, drop=True) for x in (total, paths.series(ds, "log_infected")))
+        found.append(paths.elementwise(mismatch, *ends, kind=bool))
+    if not found:
+        return xr.DataArray(False)
+    return (sum(found[1:], found[0].astype(int)) > 0).any("seed")
