@@ -3,11 +3,11 @@ from ._catalogue import list_models as list_models
 from ._ensemble.simulate import simulate as simulate
 from ._errors import EpisimError as EpisimError
 from ._errors import EpisimWarning as EpisimWarning
+from ._fit import Fit as Fit
+from ._fit import fit as fit
+from ._fit import load_fit as load_fit
 from ._fitting.cases import read_cases as read_cases
-from ._fitting.estimation import fit as fit
 from ._fitting.observations import Incidence as Incidence
-from ._fitting.result import Fit as Fit
-from ._fitting.result import load_fit as load_fit
 from ._model.covariate import Covariate as Covariate
 from ._model.marks import Discrete as Discrete
 from ._model.marks import Exponential as Exponential

@@ -125,7 +125,7 @@ def fit(
 
         if plot.suffix.lower() not in style.FORMATS:
             raise EpisimError(f"End the name of the plot in {', '.join(style.FORMATS)}.")
-    from episim._fitting import estimation
+    from episim import _fit
     from episim._fitting.cases import read_cases
     from episim._fitting.observations import Incidence
 
@@ -133,7 +133,7 @@ def fit(
     length = None if period is None else options.parse_values(period, "period")
     counts = {name: Incidence(rate, period=length, label=label) for name, rate in rates.items()}
     with mends_as_flags():
-        found = estimation.fit(
+        found = _fit.fit(
             loaded,
             table if table.suffix.lower() == ".nc" else read_cases(table, **reading),
             observe={**levels, **counts},

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import xarray as xr
 
 from episim._ensemble.sweep import ModelLike, Values, starting_at
 from episim._errors import EpisimError, warn
@@ -14,7 +15,6 @@ from episim._fitting.curves import Curves
 from episim._fitting.losses import get_loss
 from episim._fitting.observations import Incidence, formula_of, gather_observations, read_observe
 from episim._fitting.record import write_record
-from episim._fitting.result import Fit
 from episim._fitting.search import FINE, ROUGH, Problem, Space, candidates, search
 from episim._fitting.uncertainty import Uncertainty
 from episim._model import fields
@@ -23,75 +23,20 @@ MAX_STARTS = 200
 _RESTARTS = 5
 
 
-def fit(
+def fit_skeleton(
     model: ModelLike,
     cases: CaseData,
-    *,
     observe: Mapping[str, str | Incidence],
-    estimate: Mapping[str, tuple[float, float]],
-    loss: str = "least_squares",
-    example: str | None = None,
-    params: Values = None,
-    initial: Values = None,
-    t_start: Moment | None = None,
-    level: float = 0.95,
-    starts: int = 8,
-) -> Fit:
-    """Estimate parameters and initial values by fitting a model's noise-free skeleton to data.
-
-    The skeleton is dx/dt = f(x, t) plus the mean of any uncompensated jumps, with the model's
-    impulses. For values y and their expectations m, the losses are Σ (y − m)² and the negative
-    log-likelihoods of counts with variance m or m + m²/k.
-
-    Parameters
-    ----------
-    model : str, path or Model
-        A catalogue name, a model file or a model.
-    cases : Dataset, DataFrame or path
-        At most 20,000 rows, in any form that `read_cases` reads. Calendar time is converted
-        through the model's `time_unit`.
-    observe : mapping of str to str or Incidence
-        For each column, the expression that it measures: text for a level at the row's time,
-        or `Incidence` for a count over a period. Expressions may bring in new parameters.
-    estimate : mapping of str to (low, high)
-        Finite bounds for at most 20 parameters and states; a state stands for its initial value.
-    loss : {"least_squares", "poisson", "negative_binomial"}, default "least_squares"
-        The negative binomial estimates one dispersion k for each series.
-    example, params, initial
-        As for `simulate`, with single values. The value of an estimated name is a first guess.
-    t_start : float or date, optional
-        When the initial state holds, on the data's axis. With plain numbers, or years for a model
-        in years, t is then that axis. By default it holds at the first observation, which is
-        t = 0, unless the model has a `t_start` of its own.
-    level : float, default 0.95
-        The confidence of the intervals, which come from the profile of the loss.
-    starts : int, default 8
-        The number of local searches. They begin at the best of many points within the bounds.
-
-    Returns
-    -------
-    Fit
-
-    Warns
-    -----
-    EpisimWarning
-        If an estimate sits on a bound, the data cannot tell estimates apart, or the data
-        contradict the loss.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> cases = pd.DataFrame({"day": range(0, 16, 2), "ill": [1, 7, 44, 178, 303, 249, 157, 91]})
-    >>> fit = es.fit(
-    ...     "kermack_mckendrick",
-    ...     cases,
-    ...     observe={"ill": "I"},
-    ...     estimate={"beta": (1e-4, 1e-2), "gamma": (0.05, 2)},
-    ...     initial={"S": 799, "I": 1},
-    ... )
-    >>> round(fit.params["gamma"], 1)
-    0.3
-    """
+    estimate: unknowns.Bounds,
+    loss: str,
+    example: str | None,
+    params: Values,
+    initial: Values,
+    t_start: Moment | None,
+    level: float,
+    starts: int,
+) -> xr.Dataset:
+    """Return the record of a fit. `episim.fit` describes the arguments."""
     kind, bounds, observe = get_loss(loss), unknowns.read_bounds(estimate), read_observe(observe)
     starts = fields.whole(starts, "starts", 1, MAX_STARTS)
     if not 0 < (level := fields.real(level, "level")) < 1:
@@ -120,7 +65,7 @@ def fit(
     warnings = placement.doubts + warnings
     for message in warnings:
         warn(message)
-    return Fit(write_record(uncertainty, placement.calendar, level, notes, warnings))
+    return write_record(uncertainty, placement.calendar, level, notes, warnings)
 
 
 def _minimise(

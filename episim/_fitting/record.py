@@ -17,6 +17,7 @@ from episim._fitting.periods import Calendar
 from episim._fitting.search import Problem, Space
 from episim._fitting.uncertainty import Uncertainty
 from episim._fitting.unknowns import with_estimates
+from episim._model.model import Model
 from episim._version import __version__
 
 FORMAT_VERSION = 1
@@ -143,13 +144,17 @@ def read_calendar(record: xr.Dataset) -> Calendar:
     return Calendar(**json.loads(record.attrs[CALENDAR_KEY]))
 
 
+def read_model(record: xr.Dataset) -> Model:
+    """Return the model, with the estimates as its defaults."""
+    return runs.read_models(record)[0]
+
+
 def read_problem(record: xr.Dataset) -> Problem:
     """Rebuild the problem that a fit solved."""
-    (model,) = runs.read_models(record)
     series = tuple(record["series"].values.tolist())
     arrays = (record[name].values for name in ("observed", "period_start", "period_end", "time"))
     observations = Observations(series, tuple(record["expression"].values.tolist()), *arrays)
-    curves = Curves(model, observations, record["name"].values.tolist())
+    curves = Curves(read_model(record), observations, record["name"].values.tolist())
     curves.dt = float(record.attrs["dt"])
     loss = get_loss(record.attrs["loss"])(observations)
     loss.dispersion = record["dispersion"].to_series().dropna().to_dict()

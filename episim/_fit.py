@@ -1,29 +1,27 @@
-"""The result of a fit, and forecasts from it."""
+"""The public front of fitting: `fit`, `Fit` and `load_fit`."""
 
 import os
 from collections.abc import Mapping, Sequence
-from datetime import date
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from episim._engine.schemes import get_scheme
-from episim._ensemble import runs, storage, timeline
-from episim._ensemble.simulate import simulate_sweep
-from episim._ensemble.sweep import INITIAL, Sweep
-from episim._errors import EpisimError, warn
-from episim._fitting import record
-from episim._fitting.scenarios import FITTED, Scenarios, scenario_models
-from episim._fitting.uncertainty import draw_estimates
-from episim._model import fields
+from episim._ensemble import storage
+from episim._ensemble.sweep import ModelLike, Values
+from episim._files import write_atomically
+from episim._fitting import estimation, record
+from episim._fitting.cases import CaseData
+from episim._fitting.clock import Moment
+from episim._fitting.forecast import forecast
+from episim._fitting.observations import Incidence
+from episim._fitting.scenarios import Scenarios
+from episim._fitting.summary import describe, summarise
 from episim._model.model import Model
 
 if TYPE_CHECKING:
     import holoviews as hv
-
-MAX_DRAWS = 10_000
 
 
 class Fit:
@@ -48,11 +46,11 @@ class Fit:
     @property
     def model(self) -> Model:
         """The model with the estimates as its defaults, for `simulate`, `r0` and the rest."""
-        return runs.read_models(self.dataset)[0]
+        return record.read_model(self.dataset)
 
     def summary(self) -> pd.DataFrame:
         """Return `estimate`, `stderr`, `ci_low`, `ci_high` and a `note` for each estimated name."""
-        return self.dataset[["estimate", "stderr", "ci_low", "ci_high", "note"]].to_dataframe()
+        return summarise(self.dataset)
 
     def plot(self) -> "hv.Layout":
         """Draw each series with its fitted curve, above its residuals."""
@@ -70,8 +68,6 @@ class Fit:
         overwrite : bool, default False
             Replace an existing file, once the new one is whole.
         """
-        from episim._files import write_atomically
-
         stored = self.dataset.copy()
         storage.set_encodings(stored)
         with write_atomically(path, overwrite) as draft:
@@ -79,7 +75,7 @@ class Fit:
 
     def forecast(
         self,
-        t_end: float | str | date,
+        t_end: Moment,
         *,
         seeds: int | Sequence[int] | np.ndarray = 100,
         draws: int = 20,
@@ -131,62 +127,87 @@ class Fit:
         >>> ds["model"].values.tolist(), ds.sizes["parameter"], float(ds["time"][-1])
         (['open', 'closed'], 21, 31.0)
         """
-        calendar, model = record.read_calendar(self.dataset), self.model
-        horizon = calendar.read(t_end, "t_end")
-        if horizon <= model.t_start:
-            raise EpisimError(
-                f"t_end is {t_end}, and a forecast starts with the initial state, at t = "
-                f"{model.t_start:g} ({calendar.show_time(model.t_start)}). Give a later time."
-            )
-        is_like_a_year = calendar.origin != 0 and 0 < horizon - calendar.origin < 500
-        if calendar.kind == "year" and horizon == t_end and is_like_a_year:
-            warn(f"t_end = {horizon:g} is a length of time. For the year, write '{horizon:g}'.")
-        times = timeline.requested_times(model.t_start, horizon, save_every, None)
-        method, draws = get_scheme(scheme), fields.whole(draws, "draws", 0, MAX_DRAWS)
-        models: tuple[Model, ...] = (model,)
-        if scenarios is not None:
-            models = scenario_models(model, scenarios, calendar, horizon)
-
-        values = self.dataset["estimate"].values[None]
-        if draws:
-            drawn = draw_estimates(record.read_problem(self.dataset), values[0], draws)
-            values = np.vstack([values, drawn])
-        swept = {}
-        for name, column in zip(self.params, values.T, strict=True):
-            swept[INITIAL + name if name in model.states else name] = column
-            if any(name + FITTED in changed.params for changed in models):
-                swept[name + FITTED] = column
-        ds = simulate_sweep(Sweep(models, swept), seeds, horizon, times, dt, method, chunks)
-        return ds.assign_coords(calendar.coordinates(ds["time"].values))
+        return forecast(
+            self.dataset, t_end, seeds, draws, scenarios, save_every, dt, scheme, chunks
+        )
 
     def __repr__(self) -> str:
-        ds, calendar = self.dataset, record.read_calendar(self.dataset)
-        unit = f", in {self.model.time_unit}s" if self.model.time_unit else ""
-        start = self.model.t_start
-        clock = f", where t = {start:.10g}" if start else ""
-        lines = [
-            f"{ds.attrs['title']}, {ds.attrs['loss'].replace('_', ' ')} loss, "
-            f"{100 * ds.attrs['level']:g}% intervals",
-            f"Time runs from {calendar.show_time(start)}{clock}{unit}.",
-            *(_describe(ds.sel(series=name)) for name in ds["series"].values),
-            "",
-            self.summary().to_string(float_format="{:.5g}".format, index_names=False),
-            *(f"Warning: {message}" for message in ds.attrs["warnings"].splitlines()),
-        ]
-        return "\n".join(line.rstrip() for line in "\n".join(lines).splitlines())
+        return describe(self.dataset)
 
 
-def _describe(series: xr.Dataset) -> str:
-    lengths = (series["period_end"] - series["period_start"]).values
-    what = f"values of {series['expression'].item()}"
-    if lengths.any():
-        spans = " to ".join(dict.fromkeys(f"{x:.4g}" for x in (lengths.min(), lengths.max())))
-        what = f"counts of {series['expression'].item()} over periods of {spans}"
-    error = float(((series["observed"] - series["fitted"]) ** 2).mean()) ** 0.5
-    dispersion = series["dispersion"].item()
-    return f"{series['series'].item()}: {int(series['observed'].count())} {what}; " + (
-        f"RMSE {error:.4g}" + ("" if np.isnan(dispersion) else f", dispersion k = {dispersion:.3g}")
+def fit(
+    model: ModelLike,
+    cases: CaseData,
+    *,
+    observe: Mapping[str, str | Incidence],
+    estimate: Mapping[str, tuple[float, float]],
+    loss: str = "least_squares",
+    example: str | None = None,
+    params: Values = None,
+    initial: Values = None,
+    t_start: Moment | None = None,
+    level: float = 0.95,
+    starts: int = 8,
+) -> Fit:
+    """Estimate parameters and initial values by fitting a model's noise-free skeleton to data.
+
+    The skeleton is dx/dt = f(x, t) plus the mean of any uncompensated jumps, with the model's
+    impulses. For values y and their expectations m, the losses are Σ (y − m)² and the negative
+    log-likelihoods of counts with variance m or m + m²/k.
+
+    Parameters
+    ----------
+    model : str, path or Model
+        A catalogue name, a model file or a model.
+    cases : Dataset, DataFrame or path
+        At most 20,000 rows, in any form that `read_cases` reads. Calendar time is converted
+        through the model's `time_unit`.
+    observe : mapping of str to str or Incidence
+        For each column, the expression that it measures: text for a level at the row's time,
+        or `Incidence` for a count over a period. Expressions may bring in new parameters.
+    estimate : mapping of str to (low, high)
+        Finite bounds for at most 20 parameters and states; a state stands for its initial value.
+    loss : {"least_squares", "poisson", "negative_binomial"}, default "least_squares"
+        The negative binomial estimates one dispersion k for each series.
+    example, params, initial
+        As for `simulate`, with single values. The value of an estimated name is a first guess.
+    t_start : float or date, optional
+        When the initial state holds, on the data's axis. With plain numbers, or years for a model
+        in years, t is then that axis. By default it holds at the first observation, which is
+        t = 0, unless the model has a `t_start` of its own.
+    level : float, default 0.95
+        The confidence of the intervals, which come from the profile of the loss.
+    starts : int, default 8
+        The number of local searches. They begin at the best of many points within the bounds.
+
+    Returns
+    -------
+    Fit
+
+    Warns
+    -----
+    EpisimWarning
+        If an estimate sits on a bound, the data cannot tell estimates apart, or the data
+        contradict the loss.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> cases = pd.DataFrame({"day": range(0, 16, 2), "ill": [1, 7, 44, 178, 303, 249, 157, 91]})
+    >>> fit = es.fit(
+    ...     "kermack_mckendrick",
+    ...     cases,
+    ...     observe={"ill": "I"},
+    ...     estimate={"beta": (1e-4, 1e-2), "gamma": (0.05, 2)},
+    ...     initial={"S": 799, "I": 1},
+    ... )
+    >>> round(fit.params["gamma"], 1)
+    0.3
+    """
+    found = estimation.fit_skeleton(
+        model, cases, observe, estimate, loss, example, params, initial, t_start, level, starts
     )
+    return Fit(found)
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
