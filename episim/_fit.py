@@ -11,13 +11,12 @@ import xarray as xr
 from episim._ensemble import storage
 from episim._ensemble.sweep import ModelLike, Values
 from episim._files import write_atomically
-from episim._fitting import estimation, record
+from episim._fitting import estimation, record, summary
 from episim._fitting.cases import CaseData
 from episim._fitting.clock import Moment
 from episim._fitting.forecast import forecast
 from episim._fitting.observations import Incidence
 from episim._fitting.scenarios import Scenarios
-from episim._fitting.summary import describe, summarise
 from episim._model.model import Model
 
 if TYPE_CHECKING:
@@ -35,8 +34,7 @@ class Fit:
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        record.check_record(dataset, "This Dataset")
-        self.dataset = dataset
+        self.dataset = record.checked_record(dataset, "This Dataset")
 
     @property
     def params(self) -> dict[str, float]:
@@ -48,9 +46,45 @@ class Fit:
         """The model with the estimates as its defaults, for `simulate`, `r0` and the rest."""
         return record.read_model(self.dataset)
 
-    def summary(self) -> pd.DataFrame:
-        """Return `estimate`, `stderr`, `ci_low`, `ci_high` and a `note` for each estimated name."""
-        return summarise(self.dataset)
+    @property
+    def log_likelihood(self) -> float:
+        """Σ log p(y | m) at the estimates, with all constants.
+
+        Least squares counts as n normal errors with one variance: −(n/2)·(log(2π·RSS/n) + 1).
+        """
+        return summary.log_likelihood(self.dataset)
+
+    @property
+    def aic(self) -> float:
+        """2·k − 2·`log_likelihood`. Of fits to the same values, the lowest predicts best.
+
+        k counts the estimates, and any dispersions or the variance of least squares.
+        """
+        return summary.aic(self.dataset)
+
+    def summary(self, derived: Mapping[str, str] | None = None) -> pd.DataFrame:
+        """Return `estimate`, `stderr`, `ci_low`, `ci_high` and a `note` for each estimated name.
+
+        Parameters
+        ----------
+        derived : mapping of str to str, optional
+            Formulas for further rows. States and t stand for their initial values. An interval
+            holds the central `level` of the formula's values in 2,000 fits to resampled data.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> fit = es.fit(
+        ...     "kermack_mckendrick",
+        ...     pd.DataFrame({"day": range(0, 16, 2), "ill": [1, 7, 44, 178, 303, 249, 157, 91]}),
+        ...     observe={"ill": "I"},
+        ...     estimate={"beta": (1e-4, 1e-2), "gamma": (0.05, 2)},
+        ...     initial={"S": 799, "I": 1},
+        ... )
+        >>> fit.summary(derived={"R0": "beta*S/gamma"}).loc["R0", "estimate"].round()
+        np.float64(4.0)
+        """
+        return summary.summarise(self.dataset, derived)
 
     def plot(self) -> "hv.Layout":
         """Draw each series with its fitted curve, above its residuals."""
@@ -78,7 +112,7 @@ class Fit:
         t_end: Moment,
         *,
         seeds: int | Sequence[int] | np.ndarray = 100,
-        draws: int = 20,
+        draws: int = 200,
         scenarios: Scenarios | None = None,
         save_every: float | None = None,
         dt: float | None = None,
@@ -95,7 +129,7 @@ class Fit:
             The model's time, or a date such as "2020-06-30".
         seeds : int or sequence of int, default 100
             The paths for each parameter set, as for `simulate`.
-        draws : int, default 20
+        draws : int, default 200
             How many parameter sets follow the estimate itself, which is ``parameter=0``. Each
             is a fit to resampled data, made at once and the same on every call.
         scenarios : mapping, optional
@@ -109,7 +143,8 @@ class Fit:
         -------
         xarray.Dataset
             What `simulate` returns, with the drawn values along `parameter` and `date` along
-            `time`. Data without a calendar give `data_time` in place of `date`.
+            `time`. Data without a calendar give `data_time` in place of `date`. Each
+            observed series lies along `report`, with reporting noise, at the data's spacing.
 
         Examples
         --------
@@ -125,14 +160,14 @@ class Fit:
         >>> closure = {"2020-03-06": {"beta": "0.3*beta"}}
         >>> ds = fit.forecast("2020-04-01", seeds=1, scenarios={"open": {}, "closed": closure})
         >>> ds["model"].values.tolist(), ds.sizes["parameter"], float(ds["time"][-1])
-        (['open', 'closed'], 21, 31.0)
+        (['open', 'closed'], 201, 31.0)
         """
         return forecast(
             self.dataset, t_end, seeds, draws, scenarios, save_every, dt, scheme, chunks
         )
 
     def __repr__(self) -> str:
-        return describe(self.dataset)
+        return summary.describe(self.dataset)
 
 
 def fit(
@@ -188,7 +223,7 @@ def fit(
     -----
     EpisimWarning
         If an estimate sits on a bound, the data cannot tell estimates apart, or the data
-        contradict the loss.
+        contradict the loss, look cumulative or leave correlated residuals.
 
     Examples
     --------
@@ -236,5 +271,4 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     times = xr.coders.CFDatetimeCoder(time_unit="s")
     with storage.open_file(path, "a saved fit", decode_times=times, decode_timedelta=False) as file:
         dataset = file.load()
-    record.check_record(dataset, str(path))
-    return Fit(dataset)
+    return Fit(record.checked_record(dataset, str(path)))

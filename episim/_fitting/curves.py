@@ -7,11 +7,10 @@ import numpy as np
 
 from episim._ensemble.skeleton import Skeleton
 from episim._ensemble.sweep import Case, Sweep
-from episim._fitting.observations import Observations
+from episim._fitting.observations import Observations, resolve_formulas
 from episim._model.evaluate import Evaluator
-from episim._model.expression import COMPARISONS, TIME, Expr, nodes, substitute
+from episim._model.expression import COMPARISONS, TIME, Expr, nodes
 from episim._model.model import Model
-from episim._model.parser import parse
 
 FEWEST_STEPS, MOST_STEPS = 100, 2**16
 _BATCH_FLOATS = 2**22
@@ -23,7 +22,7 @@ class Curves:
     def __init__(self, model: Model, observations: Observations, names: Sequence[str]) -> None:
         self.model, self.observations, self.names = model, observations, tuple(names)
         (self._base,) = Sweep((model,), {}).cases(checked=False)
-        bodies = [substitute(parse(f), model._equations.definitions) for f in observations.formulas]
+        bodies = resolve_formulas(model, observations.formulas)
         counts = observations.are_counts
         self.skeleton = Skeleton(self._base, [bodies[k] for k in np.flatnonzero(counts)])
         self.levels = [self.skeleton.average(bodies[k]) for k in np.flatnonzero(~counts)]

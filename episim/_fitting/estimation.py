@@ -13,8 +13,15 @@ from episim._fitting.change_points import try_other_times
 from episim._fitting.clock import Moment
 from episim._fitting.curves import Curves
 from episim._fitting.losses import get_loss
-from episim._fitting.observations import Incidence, formula_of, gather_observations, read_observe
+from episim._fitting.observations import (
+    Incidence,
+    check_observed_covariates,
+    formula_of,
+    gather_observations,
+    read_observe,
+)
 from episim._fitting.record import write_record
+from episim._fitting.residuals import doubts_about_errors
 from episim._fitting.search import FINE, ROUGH, Problem, Space, candidates, search
 from episim._fitting.uncertainty import Uncertainty
 from episim._model import fields
@@ -54,7 +61,8 @@ def fit_skeleton(
     low, high = np.transpose(list(bounds.values()))
     space = Space.between(low, high, curves.is_change_point)
     problem = Problem(curves, kind(observations), space)
-    problem.loss.check()
+    problem.loss.check(placement.calendar)
+    check_observed_covariates(model, observations.formulas, curves.times[-1])
     unknowns.check_estimable(problem.curves)
     guess = np.array([{**model.params, **model.initial}[name] for name in bounds])
     unknowns.check_some_valid(problem.curves, candidates(space, guess, 32))
@@ -62,7 +70,7 @@ def fit_skeleton(
     uncertainty, doubts = _minimise(problem, guess, starts, level)
     notes, warnings = uncertainty.assess()
     warnings += problem.loss.doubts(uncertainty.expected, len(bounds)) + doubts
-    warnings = placement.doubts + warnings
+    warnings = placement.doubts + doubts_about_errors(problem, uncertainty.best.point) + warnings
     for message in warnings:
         warn(message)
     return write_record(uncertainty, placement.calendar, level, notes, warnings)

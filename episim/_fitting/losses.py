@@ -1,17 +1,23 @@
 """Losses. Each is a sum of squared residuals, so that one optimiser serves for all."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import optimize, special, stats
 
 from episim._errors import EpisimError, unknown, warn
+from episim._fitting.laws import AbstractLaw, CountLaw, NormalLaw
 from episim._fitting.observations import Observations
+from episim._fitting.periods import Calendar
 
 # Keeps a count possible, at a high cost, where the model expects none.
 LEAST_MEAN = 1e-9
 _DISPERSIONS = (1e-2, 1e6)
+
+Generators = Sequence[np.random.Generator]
+Resampled = tuple[np.ndarray, list[dict[str, float]]]
 
 
 class AbstractLoss(ABC):
@@ -22,6 +28,7 @@ class AbstractLoss(ABC):
     def __init__(self, observations: Observations) -> None:
         self.values = observations.values[observations.present]
         self.series = np.repeat(observations.names, observations.present.sum(axis=1))
+        self.time = observations.time[np.nonzero(observations.present)[1]]
         self.dispersion: dict[str, float] = {}
 
     @abstractmethod
@@ -43,11 +50,27 @@ class AbstractLoss(ABC):
 
     @abstractmethod
     def resample(
-        self, expected: np.ndarray, leverage: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Draw values that might have been observed instead."""
+        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
+    ) -> Resampled:
+        """Draw with each generator values that might have been observed, and their dispersion.
 
-    def check(self) -> None:  # noqa: B027
+        Where the size of the noise is itself estimated, each table has its own.
+        """
+
+    @abstractmethod
+    def log_likelihood(self, expected: np.ndarray) -> float:
+        """Return the logarithm of the probability, or density, of the values."""
+
+    @property
+    def parameter_count(self) -> int:
+        """How many parameters of its own the likelihood has."""
+        return len(self.dispersion)
+
+    @abstractmethod
+    def law(self, name: str, expected: np.ndarray, estimates: int) -> AbstractLaw:
+        """Return the reporting noise of one series, after a fit of so many `estimates`."""
+
+    def check(self, calendar: Calendar) -> None:  # noqa: B027
         """Refuse values that the loss cannot take."""
 
     def adapt(self, expected: np.ndarray) -> bool:
@@ -86,9 +109,31 @@ class LeastSquares(AbstractLoss):
         return shares @ variances, freedom
 
     def resample(
-        self, expected: np.ndarray, leverage: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        return expected + self._errors(expected, leverage) * rng.standard_normal(len(expected))
+        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
+    ) -> Resampled:
+        errors = self._errors(expected, leverage)
+        freedom = np.median(self.calibrate(expected, influence, leverage)[1])
+        # The wild bootstrap, with Student's law in place of the normal one.
+        factors = [
+            rng.standard_normal(len(errors)) * np.sqrt(freedom / rng.chisquare(freedom))
+            for rng in rngs
+        ]
+        return expected + errors * np.array(factors), [{} for _ in rngs]
+
+    def log_likelihood(self, expected: np.ndarray) -> float:
+        # The sum of squares is the likelihood of normal errors that share one variance.
+        variance = np.mean(self.residuals(expected) ** 2)
+        with np.errstate(divide="ignore"):
+            return float(-len(expected) / 2 * (np.log(2 * np.pi * variance) + 1))
+
+    @property
+    def parameter_count(self) -> int:
+        return 1
+
+    def law(self, name: str, expected: np.ndarray, estimates: int) -> AbstractLaw:
+        own = self.series == name
+        errors = self.residuals(expected) / np.sqrt(1 - estimates / len(expected))
+        return NormalLaw.fitted_to(expected[own], errors[own])
 
 
 class Poisson(AbstractLoss):
@@ -96,16 +141,22 @@ class Poisson(AbstractLoss):
 
     name = "poisson"
 
-    def check(self) -> None:
-        for name in self.series[self.values < 0][:1]:
+    def check(self, calendar: Calendar) -> None:
+        negative = np.flatnonzero(self.values < 0)
+        if negative.size:
+            first = negative[0]
             raise EpisimError(
-                f"The column '{name}' has negative values, which the {self.name} loss cannot "
-                "take. Mark them as missing, or use loss='least_squares'."
+                f"The column '{self.series[first]}' has negative values, first "
+                f"{self.values[first]:g} at {calendar.show_time(self.time[first])}, which the "
+                f"{self.name} loss cannot take. Mark them as missing, as in "
+                "es.read_cases(...).where(lambda x: x >= 0), or use loss='least_squares'."
             )
-        for name in self.series[self.values % 1 != 0][:1]:
+        with_fractions = self.series[self.values % 1 != 0]
+        if with_fractions.size:
             warn(
-                f"The column '{name}' has fractions. The intervals of the {self.name} loss hold "
-                "only for head counts, so convert rates to counts or use loss='least_squares'."
+                f"The column '{with_fractions[0]}' has fractions. The intervals of the "
+                f"{self.name} loss hold only for head counts, so convert rates to counts or use "
+                "loss='least_squares'."
             )
 
     def _deviance(self, mean: np.ndarray) -> np.ndarray:
@@ -124,9 +175,16 @@ class Poisson(AbstractLoss):
         return np.ones(len(influence)), np.full(len(influence), np.inf)
 
     def resample(
-        self, expected: np.ndarray, leverage: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        return rng.poisson(_as_mean(expected)).astype(float)
+        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
+    ) -> Resampled:
+        return np.array([CountLaw().sample(expected, rng) for rng in rngs]), [{} for _ in rngs]
+
+    def log_likelihood(self, expected: np.ndarray) -> float:
+        mean = _as_mean(expected)
+        return float(np.sum(self.values * np.log(mean) - mean - special.gammaln(self.values + 1)))
+
+    def law(self, name: str, expected: np.ndarray, estimates: int) -> AbstractLaw:
+        return CountLaw(self.dispersion.get(name, np.inf))
 
     def doubts(self, expected: np.ndarray, estimates: int) -> list[str]:
         # The deviance is near χ² only where counts are expected.
@@ -180,10 +238,23 @@ class NegativeBinomial(Poisson):
         return count / freedom, freedom
 
     def resample(
-        self, expected: np.ndarray, leverage: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        size = self._size
-        return rng.negative_binomial(size, size / (size + _as_mean(expected))).astype(float)
+        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
+    ) -> Resampled:
+        factor, freedom = (column[0] for column in self.calibrate(expected, influence, leverage))
+        tables, dispersions = np.empty((len(rngs), len(expected))), []
+        for table, rng in zip(tables, rngs, strict=True):
+            # The variance is uncertain as that of a normal sample is.
+            ratio = factor * freedom / rng.chisquare(freedom)
+            drawn = {}
+            for name, size in self.dispersion.items():
+                own = self.series == name
+                drawn[name] = _dispersion_for(ratio, size, _as_mean(expected[own]))
+                table[own] = CountLaw(drawn[name]).sample(expected[own], rng)
+            dispersions.append(drawn)
+        return tables, dispersions
+
+    def log_likelihood(self, expected: np.ndarray) -> float:
+        return _negative_binomial(self.values, _as_mean(expected), self._size)
 
     def adapt(self, expected: np.ndarray) -> bool:
         before, mean = self.dispersion, _as_mean(expected)
@@ -207,11 +278,22 @@ def _divergence(values: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return special.xlog1py(values, np.maximum(excess / mean, -1 + 1e-16)) - excess
 
 
+def _negative_binomial(values: np.ndarray, mean: np.ndarray, size: Any) -> float:
+    """Return the log-likelihood. SciPy's own is −∞ at fractions, which rates may have."""
+    ways = special.gammaln(values + size) - special.gammaln(size) - special.gammaln(values + 1)
+    return float(np.sum(ways - size * np.log1p(mean / size) - values * np.log1p(size / mean)))
+
+
+def _dispersion_for(ratio: float, size: float, mean: np.ndarray) -> float:
+    """Return the k that gives a typical count `ratio` times the variance that `size` gives it."""
+    typical = np.average(mean, weights=mean / (1 + mean / size))
+    inverse = (ratio * (1 + typical / size) - 1) / typical
+    return float(1 / np.clip(inverse, 1 / _DISPERSIONS[1], 1 / _DISPERSIONS[0]))
+
+
 def _best_dispersion(values: np.ndarray, mean: np.ndarray) -> float:
     def cost(log_size: float) -> float:
-        size = np.exp(log_size)
-        ways = special.gammaln(values + size) - special.gammaln(size)
-        return -np.sum(ways - size * np.log1p(mean / size) - values * np.log(size + mean))
+        return -_negative_binomial(values, mean, np.exp(log_size))
 
     best = optimize.minimize_scalar(cost, bounds=np.log(_DISPERSIONS), method="bounded")
     return float(np.exp(best.x))

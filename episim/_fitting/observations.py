@@ -1,18 +1,21 @@
 """What was observed: each series, its expression in the model, and the times that it covers."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from episim._ensemble.validity import check_covariates
 from episim._errors import EpisimError, unknown
 from episim._fitting.cells import variable_name
 from episim._fitting.clock import Moment, doubts_about_zero, set_clock
 from episim._fitting.periods import Calendar, positions, reporting_periods
 from episim._model import checks, fields
-from episim._model.expression import TIME, substitute
+from episim._model.expression import TIME, Expr, substitute
+from episim._model.fields import Formula
 from episim._model.model import Model
 from episim._model.parser import parse
 
@@ -142,7 +145,20 @@ def gather_observations(
     return observations, Placement(calendar, initial_time, doubts)
 
 
-def _depends_on_time(model: Model, formulas: tuple[str, ...]) -> bool:
-    equations = model._equations
-    observed = (substitute(parse(formula), equations.definitions) for formula in formulas)
-    return equations.depends_on_time or any(TIME in body.names for body in observed)
+def resolve_formulas(model: Model, formulas: Iterable[Formula]) -> list[Expr]:
+    """Parse formulas, and expand the names that the model defines."""
+    return [substitute(parse(formula), model._equations.definitions) for formula in formulas]
+
+
+def check_observed_covariates(model: Model, formulas: Sequence[str], t_end: float) -> None:
+    """Refuse a covariate that ends too soon, also if it appears only in what is observed."""
+    bodies = tuple(resolve_formulas(model, formulas))
+    observed = dataclasses.replace(
+        model._equations, states=tuple(formulas), drift=bodies, diffusion={}, jumps=(), impulses=()
+    )
+    check_covariates(observed, model.t_start, t_end)
+
+
+def _depends_on_time(model: Model, formulas: Sequence[str]) -> bool:
+    bodies = resolve_formulas(model, formulas)
+    return model._equations.depends_on_time or any(TIME in body.names for body in bodies)

@@ -30,7 +30,14 @@ def _new_year(years: Any) -> np.ndarray:
     return _to_days((np.asarray(years, np.int64) - 1970).astype("datetime64[Y]"))
 
 
-def _add_months(days: np.ndarray, count: int) -> np.ndarray:
+def count_months(days: np.ndarray) -> np.ndarray | None:
+    """Return dates as months since 1970, if all fall on the same day of their month."""
+    months = _to_dates(days).astype("datetime64[M]")
+    return months.astype(float) if np.ptp(days - _to_days(months)) < _SLACK else None
+
+
+def add_months(days: np.ndarray, count: Any) -> np.ndarray:
+    """Move dates by whole calendar months."""
     months = _to_dates(days).astype("datetime64[M]")
     return _to_days(months + count) + (days - _to_days(months))
 
@@ -135,7 +142,7 @@ def reporting_periods(
             "use es.Incidence(..., label='end'); otherwise date it by the first day that it covers."
         )
     length, in_months = _period_length(time, edges, calendar, period)
-    others = _add_months(edges, sign * int(length)) if in_months else edges + sign * length
+    others = add_months(edges, sign * int(length)) if in_months else edges + sign * length
     start, end = np.minimum(edges, others), np.maximum(edges, others)
     for row in np.flatnonzero(start[1:] < end[:-1] - _SLACK * (end - start)[1:])[:1]:
         first, second = map(calendar.show, positions(time)[row : row + 2])
@@ -150,7 +157,7 @@ def _ends_of_labels(time: xr.DataArray) -> np.ndarray:
     """A week "ending 7 March" takes in that whole day; a number or a time of day is an instant."""
     position, resolution = positions(time), time.attrs.get("resolution")
     if resolution == "month":
-        return _add_months(position, 1)
+        return add_months(position, 1)
     if resolution == "number" or (position % 1).any():
         return position
     return position + (7 if resolution == "week" else 1)
@@ -174,11 +181,10 @@ def _period_length(
 
 def _usual_spacing(time: xr.DataArray, edges: np.ndarray, calendar: Calendar) -> tuple[float, bool]:
     """Take the smallest spacing, if it is also the commonest and the others are gaps in it."""
-    resolution, in_months = time.attrs.get("resolution"), False
-    if calendar.kind == "date":
-        months = _to_dates(edges).astype("datetime64[M]")
-        in_months = np.ptp(edges - _to_days(months)) == 0
-        edges = months.astype(float) if in_months else edges
+    resolution = time.attrs.get("resolution")
+    months = count_months(edges) if calendar.kind == "date" else None
+    in_months = months is not None
+    edges = edges if months is None else months
     gaps = np.diff(edges)
     if gaps.size:
         smallest = float(gaps.min())

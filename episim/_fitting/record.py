@@ -11,7 +11,7 @@ from episim._ensemble import provenance, runs
 from episim._ensemble.sweep import Sweep
 from episim._errors import EpisimError
 from episim._fitting.curves import Curves
-from episim._fitting.losses import get_loss
+from episim._fitting.losses import AbstractLoss, get_loss
 from episim._fitting.observations import Observations
 from episim._fitting.periods import Calendar
 from episim._fitting.search import Problem, Space
@@ -20,7 +20,7 @@ from episim._fitting.unknowns import with_estimates
 from episim._model.model import Model
 from episim._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY, CALENDAR_KEY = "episim_fit_format_version", "episim_calendar"
 
 _ATTRIBUTES: dict[str, Any] = {
@@ -38,6 +38,7 @@ _VARIABLES: dict[str, tuple[Any, str]] = {
     "bound_low": ("name", "lower bound of the search"),
     "bound_high": ("name", "upper bound of the search"),
     "knee": ("name", "offset of the logarithmic scale of the search"),
+    "minima": (("minimum", "name"), "the estimate, then other minima that fit nearly as well"),
     "observed": (_VALUES, "observed value"),
     "fitted": (_VALUES, "value expected by the fitted skeleton"),
     "residual": (_VALUES, "residual: the difference, or for counts the deviance residual"),
@@ -75,6 +76,7 @@ def write_record(
         "bound_low": space.low,
         "bound_high": space.high,
         "knee": space.knee,
+        "minima": space.values(uncertainty.plausible_minima()),
         "observed": observations.values,
         "fitted": with_gaps(uncertainty.expected),
         "residual": with_gaps(loss.residuals(uncertainty.expected)),
@@ -106,8 +108,8 @@ def write_record(
     return xr.Dataset(variables, coords, attrs)
 
 
-def check_record(record: xr.Dataset, source: str) -> None:
-    """Refuse what is not a whole fit in a known format."""
+def checked_record(record: xr.Dataset, source: str) -> xr.Dataset:
+    """Return a fit in the present format. Refuse what is not a whole fit in a known one."""
     version = record.attrs.get(VERSION_KEY)
     if version is None:
         raise EpisimError(f"{source} is not a whole fit. Give one that Fit.to_netcdf wrote.")
@@ -116,11 +118,21 @@ def check_record(record: xr.Dataset, source: str) -> None:
             f"{source} is a fit in format version {version}, and episim {__version__} reads up to "
             f"version {FORMAT_VERSION}. Upgrade episim."
         )
+    if np.array_equal(version, 1) and "estimate" in record:
+        record = _from_format_1(record)
     if part := _damaged_part(record):
         raise EpisimError(
             f"{source} is not a whole fit: its {part} is missing or damaged. Restore it from a "
             "copy, or fit again."
         )
+    return record
+
+
+def _from_format_1(record: xr.Dataset) -> xr.Dataset:
+    """Format 1 kept the best minimum only."""
+    dims, text = _VARIABLES["minima"]
+    record = record.assign(minima=(dims, record["estimate"].values[None], {"long_name": text}))
+    return record.assign_attrs({VERSION_KEY: FORMAT_VERSION})
 
 
 def _damaged_part(record: xr.Dataset) -> str | None:
@@ -149,14 +161,24 @@ def read_model(record: xr.Dataset) -> Model:
     return runs.read_models(record)[0]
 
 
-def read_problem(record: xr.Dataset) -> Problem:
-    """Rebuild the problem that a fit solved."""
-    series = tuple(record["series"].values.tolist())
-    arrays = (record[name].values for name in ("observed", "period_start", "period_end", "time"))
-    observations = Observations(series, tuple(record["expression"].values.tolist()), *arrays)
-    curves = Curves(read_model(record), observations, record["name"].values.tolist())
-    curves.dt = float(record.attrs["dt"])
+def read_loss(record: xr.Dataset) -> tuple[AbstractLoss, np.ndarray]:
+    """Return the loss, and the fitted value of each of its observations."""
+    observations = read_observations(record)
     loss = get_loss(record.attrs["loss"])(observations)
     loss.dispersion = record["dispersion"].to_series().dropna().to_dict()
+    return loss, record["fitted"].values[observations.present]
+
+
+def read_observations(record: xr.Dataset) -> Observations:
+    """Return the data, in the model's time."""
+    series = tuple(record["series"].values.tolist())
+    arrays = (record[name].values for name in ("observed", "period_start", "period_end", "time"))
+    return Observations(series, tuple(record["expression"].values.tolist()), *arrays)
+
+
+def read_problem(record: xr.Dataset) -> Problem:
+    """Rebuild the problem that a fit solved."""
+    curves = Curves(read_model(record), read_observations(record), record["name"].values.tolist())
+    curves.dt = float(record.attrs["dt"])
     space = Space(*(record[name].values for name in ("bound_low", "bound_high", "knee")))
-    return Problem(curves, loss, space)
+    return Problem(curves, read_loss(record)[0], space)

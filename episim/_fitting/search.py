@@ -1,5 +1,6 @@
 """The search for the least loss, in coordinates that give every estimate a like scale."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -69,10 +70,16 @@ class Problem:
     loss: AbstractLoss
     space: Space
 
+    def with_values(self, values: np.ndarray) -> Self:
+        """Return the problem for other observed values, or for one table at each of many points."""
+        loss = copy.copy(self.loss)
+        loss.values = values
+        return replace(self, loss=loss)
+
     def expected(self, points: np.ndarray) -> np.ndarray:
         """Return the expected observations at one point, or at each of a stack."""
-        found = self.curves(np.atleast_2d(self.space.values(points)))
-        return found if points.ndim > 1 else found[0]
+        found = self.curves(self.space.values(points).reshape(-1, points.shape[-1]))
+        return found.reshape(*points.shape[:-1], -1)
 
     def costs(self, points: np.ndarray) -> np.ndarray:
         """Return the loss at each point, which is infinite where there is no solution."""
@@ -81,25 +88,20 @@ class Problem:
         return np.where(np.isfinite(costs), costs, np.inf)
 
     def linearise(self, point: np.ndarray, *, of_residuals: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the expected values or the residuals, and their Jacobian, from one solve."""
-        steps = _DIFFERENCE * np.eye(len(point))
-        points = np.clip(np.vstack([point, point + steps, point - steps]), 0, 1)
+        """Return the expected values or the residuals, and their Jacobian, from one solve.
+
+        `point` may be a stack.
+        """
+        count = point.shape[-1]
+        steps = _DIFFERENCE * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
+        points = np.clip(np.moveaxis(point[..., None, :] + steps, -2, 0), 0, 1)
         with np.errstate(all="ignore"):
             found = self.expected(points)
             found = self.loss.residuals(found) if of_residuals else found
-            # Beside a region without solutions, the difference is one-sided.
-            lost = ~np.isfinite(found).all(axis=1)
-            found[lost], points[lost] = found[0], point
-            rise, run = (np.subtract(*np.split(table[1:], 2)) for table in (found, points))
-            slopes = rise.T / np.diag(run)
-            for k in np.flatnonzero(self.curves.is_change_point):
-                sides = [1 + k, 1 + k + len(point)]
-                one_sided = (found[sides] - found[0]).T / (points[sides, k] - point[k])
-                # A jump on one side is no slope.
-                lengths = np.nan_to_num(np.linalg.norm(one_sided, axis=0), nan=np.inf)
-                if lengths.max() > 10 * lengths.min():
-                    slopes[:, k] = one_sided[:, lengths.argmin()]
-            return found[0], np.nan_to_num(slopes)
+            distances = (points[1:] - point).sum(axis=-1, keepdims=True)
+            forward, backward = np.split((found[1:] - found[0]) / distances, 2)
+            slopes = _join_sides(forward, backward)
+        return found[0], np.moveaxis(slopes, 0, -1)
 
     def descend(self, start: np.ndarray, held: int | None = None, tol: float = 1e-10) -> Optimum:
         """Find the nearest minimum, with one coordinate `held` if asked."""
@@ -153,6 +155,16 @@ class Problem:
         else:
             best = best._replace(converged=False)
         return best._replace(cost=float(self.costs(best.point)))
+
+
+def _join_sides(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
+    """Average one-sided slopes, unless one side has a bound, a jump or no solution."""
+    ahead, behind = (
+        np.nan_to_num(np.linalg.norm(side, axis=-1, keepdims=True), nan=np.inf, posinf=np.inf)
+        for side in (forward, backward)
+    )
+    choices = [np.isinf(ahead) & np.isinf(behind), ahead > 10 * behind, behind > 10 * ahead]
+    return np.select(choices, [0, backward, forward], (forward + backward) / 2)
 
 
 def candidates(space: Space, guess: np.ndarray, count: int) -> np.ndarray:

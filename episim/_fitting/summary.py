@@ -1,15 +1,77 @@
 """A fit as a table and as text."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
+from episim._errors import EpisimError, unknown
 from episim._fitting import record
+from episim._fitting.bootstrap import draw_estimates
+from episim._fitting.observations import resolve_formulas
+from episim._model import fields
+from episim._model.evaluate import evaluate
+from episim._model.expression import REGIME, TIME, Expr, substitute
+from episim._model.model import Model
+
+_DRAWS = 2000
 
 
-def summarise(fit: xr.Dataset) -> pd.DataFrame:
-    """Return one row for each estimate."""
-    return fit[["estimate", "stderr", "ci_low", "ci_high", "note"]].to_dataframe()
+def summarise(fit: xr.Dataset, derived: Mapping[str, str] | None = None) -> pd.DataFrame:
+    """Return one row for each estimate, and then one for each `derived` formula."""
+    table = fit[["estimate", "stderr", "ci_low", "ci_high", "note"]].to_dataframe()
+    formulas = fields.table(derived, "derived", fields.formula)
+    if not formulas:
+        return table
+    problem = record.read_problem(fit)
+    model = problem.curves.model
+    known = [*model.states, *model.parameters, *model.derived, TIME]
+    bodies = dict(zip(formulas, resolve_formulas(model, formulas.values()), strict=True))
+    for name, body in bodies.items():
+        if name in table.index:
+            raise EpisimError(f"{name} in `derived` is the name of an estimate. Choose another.")
+        if REGIME in body.names:
+            raise EpisimError(f"{name} in `derived` differs between regimes. Write it for one.")
+        strangers = sorted(body.names.difference(known))
+        if strangers:
+            raise unknown("name", strangers[0], known, f"in the formula of {name}")
+
+    drawn = draw_estimates(problem, fit["minima"].values, _DRAWS).estimates
+    case = problem.curves.case(np.vstack([fit["estimate"].values, drawn]))
+    tail = (1 - fit.attrs["level"]) / 2
+    for name, body in bodies.items():
+        values = evaluate(body, {**case.values, TIME: model.t_start}) + np.zeros(case.size)
+        if not np.isfinite(values).all():
+            raise EpisimError(
+                f"{name} is not finite for some plausible estimates. Look for a division by "
+                "zero, or a root or logarithm of a negative number, or narrow the bounds."
+            )
+        low, high = np.quantile(values[1:], [tail, 1 - tail])
+        stderr = (high - low) / (2 * stats.norm.isf(tail))
+        table.loc[name] = [values[0], stderr, low, high, _note_on_derived(fit, body, model)]
+    return table
+
+
+def _note_on_derived(fit: xr.Dataset, body: Expr, model: Model) -> str:
+    """Pass on that draws spread too little along a direction in which the loss is flat."""
+    used = body.names | substitute(body, model._equations.initial).names
+    flat = fit["name"].values[fit["stderr"].isnull().values]
+    doubtful = [name for name in flat if name in used]
+    return f"may be too narrow: see {', '.join(doubtful)}" if doubtful else ""
+
+
+def log_likelihood(fit: xr.Dataset) -> float:
+    """Return the log-likelihood at the estimates, with all constants."""
+    loss, fitted = record.read_loss(fit)
+    return loss.log_likelihood(fitted)
+
+
+def aic(fit: xr.Dataset) -> float:
+    """Return Akaike's information criterion."""
+    count = fit.sizes["name"] + record.read_loss(fit)[0].parameter_count
+    return 2 * count - 2 * log_likelihood(fit)
 
 
 def describe(fit: xr.Dataset) -> str:
@@ -23,6 +85,7 @@ def describe(fit: xr.Dataset) -> str:
         f"{100 * fit.attrs['level']:g}% intervals",
         f"Time runs from {calendar.show_time(start)}{clock}{unit}.",
         *(_describe_series(fit.sel(series=name)) for name in fit["series"].values),
+        f"Log-likelihood {log_likelihood(fit):.2f}, AIC {aic(fit):.2f}.",
         "",
         summarise(fit).to_string(float_format="{:.5g}".format, index_names=False),
         *(f"Warning: {message}" for message in fit.attrs["warnings"].splitlines()),

@@ -1,23 +1,19 @@
 """How well the data determine the estimates: intervals, warnings and draws."""
 
-import copy
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import optimize, stats
 
-from episim._errors import warn
 from episim._fitting.search import Optimum, Problem
 
 # By how much the other estimates may inflate the variance of one.
 _ENTANGLED, _INSEPARABLE = 50, 1e7
 _LONGEST_STRIDE = 0.125
-# Keys the draws. Plain seeds 0, 1, ... would replay the very noise of users' simulated data.
-_STREAM = int.from_bytes(b"episim draws")
+_MOST_MINIMA = 5  # that a fit keeps, for its draws to start from
 
 
-class _Geometry(NamedTuple):
+class Geometry(NamedTuple):
     """The curve at a point, and its weighted Jacobian J with columns scaled to length 1."""
 
     expected: np.ndarray
@@ -49,7 +45,7 @@ class Uncertainty:
 
     def __init__(self, problem: Problem, minima: list[Optimum], level: float) -> None:
         self.problem, self.best, self._others = problem, minima[0], minima[1:]
-        geometry = _Geometry.at(problem, self.best.point)
+        geometry = Geometry.at(problem, self.best.point)
         self.expected, self._norms, self._inverse, influence, leverage = geometry
         scale, freedom = problem.loss.calibrate(self.expected, influence, leverage)
         quantile = stats.t.isf((1 - level) / 2, freedom)
@@ -126,6 +122,15 @@ class Uncertainty:
                     rivals.append(other.point)
         return rivals
 
+    def plausible_minima(self) -> np.ndarray:
+        """Return the best point, and other minima that could be the best for like data."""
+        points = [self.best.point]
+        for other in sorted(self._others, key=lambda minimum: minimum.cost):
+            is_new = (np.abs(points - other.point).max(axis=1) > 1e-2).all()
+            if is_new and other.cost - self.best.cost < 3 * self._rise.max():
+                points.append(other.point)
+        return np.array(points[:_MOST_MINIMA])
+
     def _is_same_change(self, other: Optimum) -> bool:
         """Tell whether a minimum only has its sudden change a few reports away, as is usual."""
         curves, space = self.problem.curves, self.problem.space
@@ -189,26 +194,3 @@ class Uncertainty:
             group = group.union(*(other for other in groups if other & group))
             groups = [other for other in groups if not other & group] + [group]
         return [sorted(group) for group in groups if len(group) > 1]
-
-
-def draw_estimates(problem: Problem, values: np.ndarray, count: int) -> np.ndarray:
-    """Fit again to `count` resampled tables, and return (draw, estimate).
-
-    Unlike draws from a normal law, these keep to the bounds and to a curved valley of the loss.
-    """
-    point = problem.space.points(values)
-    expected, *_, leverage = _Geometry.at(problem, point)
-    resampled = replace(problem, loss=copy.copy(problem.loss))
-    found = []
-    for draw in range(count):
-        resampled.loss.values = problem.loss.resample(
-            expected, leverage, np.random.default_rng([_STREAM, draw])
-        )
-        found.append(resampled.descend(point, tol=1e-6))
-    failures = sum(not (each.converged and np.isfinite(each.cost)) for each in found)
-    if failures:
-        warn(
-            f"{failures} of {count} fits to resampled data did not converge, so the forecast may "
-            "be too narrow. Fix an estimate that the data hardly determine."
-        )
-    return problem.space.values(np.array([each.point for each in found]))

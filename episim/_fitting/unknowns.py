@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from episim._ensemble.skeleton import Skeleton
 from episim._ensemble.sweep import ModelLike, Values, as_model, make_sweep
-from episim._ensemble.validity import check_covariates, check_values
+from episim._ensemble.validity import check_values
 from episim._errors import EpisimError, unknown, warn
 from episim._fitting.curves import Curves
 from episim._model import fields
@@ -156,9 +155,6 @@ def check_estimable(curves: Curves) -> None:
 
 def check_some_valid(curves: Curves, candidates: np.ndarray) -> None:
     """Refuse values that the model rejects wherever the estimates may lie."""
-    # A covariate may appear in what is observed, and nowhere else.
-    with_observed = Skeleton(curves.case(candidates[:1]), [*curves.skeleton.drift, *curves.levels])
-    check_covariates(with_observed.equations, curves.model.t_start, curves.times[-1])
     errors = []
     for values in candidates:
         try:

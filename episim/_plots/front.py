@@ -7,6 +7,7 @@ import xarray as xr
 from episim._diagnostics.paths import Variable
 from episim._plots import curves, distributions, phase
 from episim._plots.facets import arrange
+from episim._plots.forecast import plot_forecast
 
 
 class Plots:
@@ -42,6 +43,32 @@ class Plots:
         3
         """
         return arrange(curves.path_panels(self._ds, variables, samples), widgets)
+
+    def forecast(self, *variables: Variable) -> Any:
+        """Draw a fan chart of the result of `Fit.forecast`, with its scenarios side by side.
+
+        The median and the 25–75% and 5–95% bands pool all draws and seeds. Beyond 16 million
+        values in one panel, the last seeds are left out.
+
+        Parameters
+        ----------
+        *variables : str or list of str
+            One row for each. By default they are the observed series, drawn with their data.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> fit = es.fit(
+        ...     "kermack_mckendrick",
+        ...     pd.DataFrame({"day": range(5), "ill": [1, 3, 8, 17, 45]}),
+        ...     observe={"ill": "I"},
+        ...     estimate={"beta": (1e-4, 1e-2)},
+        ...     initial={"S": 799, "I": 1},
+        ... )
+        >>> [layer.label for layer in fit.forecast(20, seeds=5).epi.plot.forecast()]
+        ['5–95%', '25–75%', 'median', 'observed']
+        """
+        return plot_forecast(self._ds, variables)
 
     def running_mean(
         self, *variables: Variable, samples: int = 3, widgets: bool | None = None

@@ -1,0 +1,115 @@
+"""The fan chart of a forecast."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import xarray as xr
+
+from episim._diagnostics import paths
+from episim._diagnostics.paths import Variable
+from episim._ensemble import pieces, runs
+from episim._errors import EpisimError
+from episim._plots import facets, reduction, style
+
+_BANDS = ((0.05, 0.95, 0.16), (0.25, 0.75, 0.36))  # the quantiles at the edges, and the opacity
+_LEVELS = [0.5, *(level for low, high, _ in _BANDS for level in (low, high))]
+_POOLED = ("parameter", "seed")
+_MOST_VALUES = 2**24  # of one variable in one scenario
+
+
+class _Row(NamedTuple):
+    """One variable in all scenarios."""
+
+    values: xr.DataArray
+    x: np.ndarray
+    xlabel: str
+    ylabel: str
+    data: np.ndarray | None = None
+
+
+def plot_forecast(ds: xr.Dataset, variables: Sequence[Variable]) -> Any:
+    """Draw one row for each variable, and one column for each scenario."""
+    if "draws" not in ds.attrs and "report" not in ds.coords:
+        raise EpisimError(
+            "This figure pools parameter sets, which suits only the result of Fit.forecast. For a "
+            "simulation, use ds.epi.plot.paths()."
+        )
+    others = [str(dim) for dim in ds.dims if dim not in ("model", *_POOLED, "time", "report")]
+    if others or not pieces.is_one_piece(ds):
+        raise EpisimError("This joins several forecasts. Draw each by itself, and add the figures.")
+    ds = pieces.one_piece(ds)
+    ds = ds.expand_dims([dim for dim in ("model", *_POOLED) if dim not in ds.dims])
+    reported = [str(name) for name, array in ds.items() if "report" in array.dims]
+    variables = variables or reported or facets.chosen_variables(ds, ())
+    rows = [_reports(ds, str(v)) if v in reported else _states(ds, v) for v in variables]
+
+    columns = []
+    for scenario in range(ds.sizes["model"]):
+        pooled = dask.compute(*(_affordable(row.values.isel(model=scenario)) for row in rows))
+        columns.append([_quantiles(values) for values in pooled])
+    titles = ds["model"].values.astype(str).tolist()
+    frames = []
+    for row, fans in zip(rows, zip(*columns, strict=True), strict=True):
+        limits = _shared_limits(fans, row.data)
+        for title, fan in zip(titles, fans, strict=True):
+            has_legend = len(frames) == (len(rows) - 1) * len(titles)
+            labels = {"title": title, "xlabel": row.xlabel, "ylabel": row.ylabel}
+            frames.append(style.frame(_layers(row, fan), legend=has_legend, ylim=limits, **labels))
+    return frames[0] if len(frames) == 1 else style.panels(frames, len(titles))
+
+
+def _reports(ds: xr.Dataset, name: str) -> _Row:
+    axis = next(k for k in ("report_date", "report_data_time", "report") if k in ds.coords)
+    observed = ds[f"observed_{name}"].values if f"observed_{name}" in ds.coords else None
+    xlabel = "date" if axis == "report_date" else "time"
+    values = ds[name].where(paths.finished(ds)).transpose(..., "report")
+    return _Row(values, ds[axis].values, xlabel, name, observed)
+
+
+def _states(ds: xr.Dataset, variable: Variable) -> _Row:
+    paths.check_times(ds)
+    ds, model = reduction.thin_times(ds), runs.read_models(ds)[0]
+    x, _, xlabel = facets.time_axis(ds, model)
+    if "data_time" in ds.coords:
+        x, xlabel = ds["data_time"].values, "time"
+    values = facets.finished_paths(ds, variable).transpose(..., "time")
+    return _Row(values, x, xlabel, facets.variable_label(ds, model, variable))
+
+
+def _affordable(values: xr.DataArray) -> Any:
+    """Keep every draw, and as many seeds as memory allows."""
+    seeds = max(_MOST_VALUES * values.sizes["seed"] // values.size, 1)
+    return values.isel(seed=slice(seeds)).data
+
+
+def _quantiles(values: np.ndarray) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice")  # a gap in the fan shows it
+        return np.nanquantile(values.reshape(-1, values.shape[-1]), _LEVELS, axis=0)
+
+
+def _shared_limits(fans: Sequence[np.ndarray], data: np.ndarray | None) -> tuple[float, float]:
+    shown = np.ravel(fans)
+    if not np.isfinite(shown).any():
+        raise EpisimError("There is nothing to draw: every path failed. Look at ds['failed'].")
+    shown = shown if data is None else np.append(shown, data)
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    margin = 0.05 * (high - low or abs(high) or 1)
+    return low - margin, high + margin
+
+
+def _layers(row: _Row, fan: np.ndarray) -> list[Any]:
+    dims = "date" if row.x.dtype.kind == "M" else "time", "value"
+    median, *edges = fan
+    layers = [
+        style.band(row.x, below, above, f"{100 * low:g}–{high:.0%}", alpha=alpha, dims=dims)
+        for (low, high, alpha), below, above in zip(_BANDS, edges[::2], edges[1::2], strict=True)
+    ]
+    layers.append(style.line(row.x, median, "median", dims=dims))
+    if row.data is not None:
+        present = ~np.isnan(row.data)
+        layers.append(style.dots(row.x[present], row.data[present], "observed", dims=dims))
+    return layers
