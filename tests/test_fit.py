@@ -66,6 +66,7 @@ class TestRealSeries:
         assert fit.params["beta"] == pytest.approx(0.002580, abs=5e-7)
         assert fit.params["gamma"] == pytest.approx(0.4719, abs=5e-5)
 
+    @pytest.mark.filterwarnings("ignore:The residuals")  # they do run in waves
     def test_morocco_and_its_two_scenarios(self, real):
         incidence, population = (
             es.read_cases(real / f"worldbank_{name}_wide.csv", country="Morocco")
@@ -94,6 +95,7 @@ class TestRealSeries:
             ("zika_girardot_2015", "cases", 102_225, {"rho": (1e-3, 1)}, 1936, 93),
         ],
     )
+    @pytest.mark.filterwarnings("ignore:The residuals")  # they do run in waves
     def test_daily_counts(self, real, file, column, size, more, total, rows):
         fit = es.fit(
             SIR,
@@ -259,11 +261,13 @@ class TestPeriods:
 
 class TestWarnings:
     @pytest.mark.parametrize(("bounds", "side"), [((0.2, 1), "lower"), ((0, 0.05), "upper")])
+    @pytest.mark.filterwarnings("ignore:The residuals")  # the curve misses the data
     def test_estimate_on_a_bound(self, bounds, side):
         with pytest.warns(es.EpisimWarning, match=f"k sits on its {side} bound"):
             fit = fit_decay(noisy_decay(), "x", estimate={"k": bounds})
         assert fit.params["k"] == pytest.approx(bounds[side == "upper"])
 
+    @pytest.mark.filterwarnings("ignore:The residuals")  # the curve misses the data
     def test_estimate_on_a_bound_of_zero(self):
         growing = noisy_decay().assign(n=lambda cases: 1000 + 3 * cases["day"])
         with pytest.warns(es.EpisimWarning, match="k sits on its lower bound"):

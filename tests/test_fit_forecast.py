@@ -86,7 +86,7 @@ def test_diagnostics_and_files_work_on_a_forecast(fit, scenarios):
     ds.to_netcdf("forecast.nc")
     stored = xr.load_dataset("forecast.nc")
     xr.testing.assert_identical(stored, ds.compute())
-    xr.testing.assert_identical(stored.epi.rerun().compute(), stored)
+    xr.testing.assert_identical(stored.epi.rerun().compute(), stored.drop_dims("report"))
     for name in ("persistence_in_mean", "running_mean", "stationary_histogram", "extinction"):
         found = getattr(ds.epi, name)().compute()
         xr.testing.assert_allclose(getattr(stored.epi, name)(), found)
@@ -147,8 +147,21 @@ def test_a_saved_fit_reports_and_forecasts_as_the_original():
         fit.to_netcdf("fit.nc")
 
 
+def test_a_fit_of_format_1_opens_whole_and_forecasts(fit):
+    # The first release wrote it, from the same call as `fit`.
+    path = Path(__file__).parent / "data" / "fit_format_1.nc"
+    stored, old = xr.load_dataset(path), es.load_fit(path)
+    assert stored.attrs["episim_fit_format_version"] == 1
+    assert old.summary()["ci_low"].tolist() == stored["ci_low"].values.tolist()
+    assert old.aic == pytest.approx(fit.aic)
+    old.to_netcdf("again.nc")
+    first, second = (each.forecast(9, seeds=2, draws=5) for each in (fit, es.load_fit("again.nc")))
+    for name in ("k", "x", "deaths"):
+        np.testing.assert_allclose(second[name], first[name], rtol=1e-4)
+
+
 def test_other_files_are_not_taken_for_fits(fit):
-    fit.dataset.assign_attrs(episim_fit_format_version=2).to_netcdf("later.nc")
+    fit.dataset.assign_attrs(episim_fit_format_version=3).to_netcdf("later.nc")
     fit.dataset.drop_vars("observed").to_netcdf("part.nc")
     Path("text.nc").write_text("beta")
     for name, message in {"later": "Upgrade", "part": "whole fit", "text": "Cannot read"}.items():

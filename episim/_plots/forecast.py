@@ -54,10 +54,14 @@ def plot_forecast(ds: xr.Dataset, variables: Sequence[Variable]) -> Any:
     frames = []
     for row, fans in zip(rows, zip(*columns, strict=True), strict=True):
         limits = _shared_limits(fans, row.data)
-        for title, fan in zip(titles, fans, strict=True):
-            has_legend = len(frames) == (len(rows) - 1) * len(titles)
-            labels = {"title": title, "xlabel": row.xlabel, "ylabel": row.ylabel}
-            frames.append(style.frame(_layers(row, fan), legend=has_legend, ylim=limits, **labels))
+        shared: dict[str, Any] = {
+            "xlabel": row.xlabel,
+            "ylabel": row.ylabel,
+            "ylim": limits,
+            "padding": 0.02,
+        }
+        for column, (title, fan) in enumerate(zip(titles, fans, strict=True)):
+            frames.append(style.frame(_layers(row, fan), title=title, legend=column == 0, **shared))
     return frames[0] if len(frames) == 1 else style.panels(frames, len(titles))
 
 
