@@ -48,7 +48,7 @@ def draw_estimates(problem: Problem, minima: np.ndarray, count: int) -> Draws:
         best = costs.argmin(axis=0), np.arange(len(tables))
         estimates[numbers] = problem.space.values(points[best])
         dispersions += sizes
-        failures += np.count_nonzero(~converged[best])
+        failures += int(np.count_nonzero(~converged[best]))
     if failures > _FAILURES_ALLOWED * count:
         warn(
             f"{failures} of {count} fits to resampled data did not converge, so the draws may "

@@ -11,7 +11,7 @@ from episim._fitting.search import Optimum, Problem
 _FEWEST_PLACES, _MOST_PLACES = 32, 1024
 _DISTANT_STARTS = 3
 # A walk ends after this many places in a row whose loss is higher by this many average terms.
-_PATIENCE, _HOPELESS = 3, 15
+_PATIENCE, _MARGIN = 3, 15
 _MOST_ROUNDS = 4
 
 
@@ -51,7 +51,7 @@ def _far_minima(problem: Problem, best: Optimum, k: int, places: np.ndarray) -> 
 
 def _near_minima(problem: Problem, best: Optimum, k: int, places: np.ndarray) -> list[Optimum]:
     """Walk the change away on both sides while the others follow, and descend from each dip."""
-    hopeless = best.cost * (1 + _HOPELESS / len(problem.loss.values))
+    limit = best.cost * (1 + _MARGIN / len(problem.loss.values))
     found = []
     for side in (places[places < best.point[k]][::-1], places[places > best.point[k]]):
         walk = [best]
@@ -59,7 +59,7 @@ def _near_minima(problem: Problem, best: Optimum, k: int, places: np.ndarray) ->
             start = walk[-1].point.copy()
             start[k] = place
             walk.append(problem.descend(start, held=k, tol=1e-3))
-            if min(step.cost for step in walk[-_PATIENCE:]) > hopeless:
+            if min(step.cost for step in walk[-_PATIENCE:]) > limit:
                 break
         costs = np.array([*(step.cost for step in walk), np.inf])
         dips = 1 + np.flatnonzero((costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:]))

@@ -31,8 +31,9 @@ class Curves:
 
         # `_table` holds the integrals first and then the levels.
         present = observations.present
-        self._rows = np.argsort(np.argsort(~counts, kind="stable"))[np.nonzero(present)[0]]
-        self._is_count = self._rows < counts.sum()
+        series, _ = np.nonzero(present)
+        row_of_series = np.where(counts, counts.cumsum(), counts.sum() + (~counts).cumsum()) - 1
+        self._rows, self._is_count = row_of_series[series], counts[series]
         edges = np.stack([observations.start[present], observations.end[present]])
         edges = np.maximum(edges, model.t_start)
         self.horizon = edges.max() - model.t_start

@@ -83,7 +83,7 @@ def _minimise(
     best, *others = try_other_times(problem, search(problem, guess, starts))
     for _ in range(_RESTARTS):
         problem.curves.refine(problem.space.values(best.point), FINE)
-        best = problem.settle(best.point)
+        best = problem.descend_and_adapt(best.point)
         others = [other._replace(cost=float(problem.costs(other.point))) for other in others]
         uncertainty = Uncertainty(problem, [best, *others], level)
         if uncertainty.better is None:

@@ -93,7 +93,7 @@ def _with_reports(
     coords = {"report": provenance.coordinate("report", reports.time, "time of the report")}
     for name, label in calendar.coordinates(reports.time).items():
         coords[f"report_{name}"] = xr.Variable("report", label.values, label.attrs)
-    variables = {}
+    variables: dict[str, xr.Variable] = {}
     for name, formula, array, values in zip(
         data.names, data.formulas, arrays, reports.values, strict=True
     ):

@@ -144,7 +144,9 @@ def reporting_periods(
     length, in_months = _period_length(time, edges, calendar, period)
     others = add_months(edges, sign * int(length)) if in_months else edges + sign * length
     start, end = np.minimum(edges, others), np.maximum(edges, others)
-    for row in np.flatnonzero(start[1:] < end[:-1] - _SLACK * (end - start)[1:])[:1]:
+    overlaps = start[1:] < end[:-1] - _SLACK * (end - start)[1:]
+    if overlaps.any():
+        row = overlaps.argmax()
         first, second = map(calendar.show, positions(time)[row : row + 2])
         raise EpisimError(
             f"With period={period!r}, the counts of {first} and {second} overlap. Shorten the "

@@ -37,7 +37,7 @@ _VARIABLES: dict[str, tuple[Any, str]] = {
     "note": ("name", "why the estimate needs care"),
     "bound_low": ("name", "lower bound of the search"),
     "bound_high": ("name", "upper bound of the search"),
-    "knee": ("name", "offset of the logarithmic scale of the search"),
+    "log_offset": ("name", "offset of the logarithmic scale of the search"),
     "minima": (("minimum", "name"), "the estimate, then other minima that fit nearly as well"),
     "observed": (_VALUES, "observed value"),
     "fitted": (_VALUES, "value expected by the fitted skeleton"),
@@ -75,7 +75,7 @@ def write_record(
         "note": notes,
         "bound_low": space.low,
         "bound_high": space.high,
-        "knee": space.knee,
+        "log_offset": space.offset,
         "minima": space.values(uncertainty.plausible_minima()),
         "observed": observations.values,
         "fitted": with_gaps(uncertainty.expected),
@@ -118,7 +118,7 @@ def checked_record(record: xr.Dataset, source: str) -> xr.Dataset:
             f"{source} is a fit in format version {version}, and episim {__version__} reads up to "
             f"version {FORMAT_VERSION}. Upgrade episim."
         )
-    if np.array_equal(version, 1) and "estimate" in record:
+    if np.array_equal(version, 1) and {"estimate", "knee"} <= record.keys():
         record = _from_format_1(record)
     if part := _damaged_part(record):
         raise EpisimError(
@@ -129,7 +129,8 @@ def checked_record(record: xr.Dataset, source: str) -> xr.Dataset:
 
 
 def _from_format_1(record: xr.Dataset) -> xr.Dataset:
-    """Format 1 kept the best minimum only."""
+    """Format 1 kept the best minimum only, and had another name for `log_offset`."""
+    record = record.rename(knee="log_offset")
     dims, text = _VARIABLES["minima"]
     record = record.assign(minima=(dims, record["estimate"].values[None], {"long_name": text}))
     return record.assign_attrs({VERSION_KEY: FORMAT_VERSION})
@@ -180,5 +181,5 @@ def read_problem(record: xr.Dataset) -> Problem:
     """Rebuild the problem that a fit solved."""
     curves = Curves(read_model(record), read_observations(record), record["name"].values.tolist())
     curves.dt = float(record.attrs["dt"])
-    space = Space(*(record[name].values for name in ("bound_low", "bound_high", "knee")))
+    space = Space(*(record[name].values for name in ("bound_low", "bound_high", "log_offset")))
     return Problem(curves, read_loss(record)[0], space)

@@ -42,7 +42,7 @@ def simulate_reports(
     edges = np.nan_to_num([reports.start, reports.end], nan=sweep.start)
     times, columns = np.unique(edges, return_inverse=True)
     schedule = timeline.make_schedule(times, paths.attrs["dt"], sweep.start)
-    chunks = {dim: lengths[0] for dim, lengths in paths["failed"].variable.chunksizes.items()}
+    chunks = {str(dim): lengths[0] for dim, lengths in paths["failed"].variable.chunksizes.items()}
     seeds = paths["seed"].values
     names = [*models[0].states, REGIME] if models[0].regimes else list(models[0].states)
     arrays = build_arrays(cases, seeds, schedule, paths.attrs["scheme"], names, chunks)

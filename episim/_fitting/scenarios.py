@@ -64,24 +64,28 @@ def _apply(model: Model, name: str, stages: Mapping[float, Mapping[str, Formula]
             raise EpisimError(f"The name {old!r} is needed for the old value. Rename yours.")
 
     as_fitted = {key: symbol(old) for key, old in former.items()}
-    courses: dict[str, Expr] = dict(as_fitted)
+    formulas: dict[str, Expr] = dict(as_fitted)
     covariates: dict[str, Formula] = {}  # these have no text, so each needs a name
     for stage, (time, changes) in enumerate(stages.items(), 1):
         for key, value in changes.items():
-            strangers = sorted(parse(value).names.difference(known))
-            if strangers:
-                raise unknown("name", strangers[0], settable, f"in the new value of {key}")
+            undefined = sorted(parse(value).names.difference(known))
+            if undefined:
+                raise unknown("name", undefined[0], settable, f"in the new value of {key}")
             if isinstance(value, Covariate):
                 covariates[f"{key}_stage{stage}"] = value
                 new = symbol(f"{key}_stage{stage}")
             else:
                 new = substitute(parse(value), as_fitted)
             if time > model.t_start:
-                new = where(call("<", symbol(TIME), time), courses[key], new)
-            courses[key] = new
+                new = where(call("<", symbol(TIME), time), formulas[key], new)
+            formulas[key] = new
 
     def renamed(table: Mapping[str, Any]) -> dict[str, Any]:
         return {former.get(key, key): value for key, value in table.items()}
+
+    regimes = None
+    if model.regimes is not None:
+        regimes = dataclasses.replace(model.regimes, values=renamed(switched))
 
     # Every scenario starts from the fitted state, also where that is a formula.
     starts = model._equations.initial
@@ -89,8 +93,8 @@ def _apply(model: Model, name: str, stages: Mapping[float, Mapping[str, Formula]
     return dataclasses.replace(
         model,
         name=name,
-        params=renamed(model.params) | covariates | {k: to_text(v) for k, v in courses.items()},
+        params=renamed(model.params) | covariates | {k: to_text(v) for k, v in formulas.items()},
         initial={**model.initial, **initial},
-        regimes=model.regimes and dataclasses.replace(model.regimes, values=renamed(switched)),
+        regimes=regimes,
         period=None if any(time > model.t_start for time in stages) else model.period,
     )

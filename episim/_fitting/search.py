@@ -20,38 +20,40 @@ _DECADES = 15  # searched below an upper bound, when the lower one is zero
 
 @dataclass(frozen=True)
 class Space:
-    """The bounds, mapped onto the unit cube evenly in log(x − low + knee).
+    """The bounds, mapped onto the unit cube evenly in log(x − low + offset).
 
-    A knee equal to the lower bound gives log x. One far above the width gives x itself.
+    An offset equal to the lower bound gives log x. One far above the width gives x itself.
     """
 
     low: np.ndarray
     high: np.ndarray
-    knee: np.ndarray
+    offset: np.ndarray
 
     @classmethod
     def between(cls, low: np.ndarray, high: np.ndarray, is_time: np.ndarray) -> Self:
         """Use logarithms, except for a time and for a range with negative values."""
         is_linear = is_time | (low < 0)
-        knee = np.select([is_linear, low > 0], [1e3 * (high - low), low], high / 10**_DECADES)
-        return cls(low, high, knee)
+        offset = np.select([is_linear, low > 0], [1e3 * (high - low), low], high / 10**_DECADES)
+        return cls(low, high, offset)
 
     @property
     def _span(self) -> np.ndarray:
-        return np.log1p((self.high - self.low) / self.knee)
+        return np.log1p((self.high - self.low) / self.offset)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Convert from the cube."""
-        inside = np.minimum(self.low + self.knee * np.expm1(points * self._span), self.high)
+        inside = np.minimum(self.low + self.offset * np.expm1(points * self._span), self.high)
         return np.where(points < 1, inside, self.high)
 
     def points(self, values: np.ndarray) -> np.ndarray:
         """Convert to the cube."""
-        return np.log1p((np.clip(values, self.low, self.high) - self.low) / self.knee) / self._span
+        return (
+            np.log1p((np.clip(values, self.low, self.high) - self.low) / self.offset) / self._span
+        )
 
     def slope(self, point: np.ndarray) -> np.ndarray:
         """Return the derivative of `values`."""
-        return self.knee * self._span * np.exp(point * self._span)
+        return self.offset * self._span * np.exp(point * self._span)
 
 
 class Optimum(NamedTuple):
@@ -120,10 +122,13 @@ class Problem:
         latest = self.linearise(point, of_residuals=True)
         with np.errstate(over="ignore"):
             cost = float(latest[0] @ latest[0])
-        if not (np.isfinite(cost) and cost and latest[1][:, free].any()):
-            return Optimum(cost if np.isfinite(cost) else np.inf, point)
+        if not np.isfinite(cost):
+            return Optimum(np.inf, point)
+        if cost == 0 or not latest[1][:, free].any():
+            return Optimum(cost, point)
         unit = np.sqrt(cost)  # makes the tolerance on the gradient a relative one
 
+        # SciPy asks for the residuals and the Jacobian apart, and one solve gives both.
         def solve(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             nonlocal latest
             if not np.array_equal(x, point[free]):
@@ -145,7 +150,7 @@ class Problem:
         point[free] = found.x
         return Optimum(2 * found.cost * cost, point, found.success)
 
-    def settle(self, start: np.ndarray) -> Optimum:
+    def descend_and_adapt(self, start: np.ndarray) -> Optimum:
         """Descend, in turn with estimating the loss's own parameters."""
         best = self.descend(start)
         for _ in range(20):
@@ -178,7 +183,7 @@ def candidates(space: Space, guess: np.ndarray, count: int) -> np.ndarray:
 def search(problem: Problem, guess: np.ndarray, starts: int) -> list[Optimum]:
     """Descend from the best of many points, and return the minima, best first.
 
-    The step of `problem.curves` and the knees of `problem.space` are set on the way.
+    The step of `problem.curves` and the offsets of `problem.space` are set on the way.
     """
     values = candidates(problem.space, guess, 32 * starts * min(len(guess), 8))
     costs = problem.costs(problem.space.points(values))
@@ -190,28 +195,32 @@ def search(problem: Problem, guess: np.ndarray, starts: int) -> list[Optimum]:
         )
     values = values[np.argsort(costs)[: min(starts, np.isfinite(costs).sum())]]
     problem.curves.refine(values[0], ROUGH)
-    problem.space = _place_knees(problem, values[0])
+    problem.space = _place_offsets(problem, values[0])
     minima = [problem.descend(point, tol=1e-6) for point in problem.space.points(values)]
     minima.sort(key=lambda minimum: minimum.cost)
     # The order may change once the dispersion is known.
-    problem.settle(minima[0].point)
+    problem.descend_and_adapt(minima[0].point)
+    # Of minima that nearly coincide, the best is written last.
     distinct = {tuple(minimum.point.round(3)): minimum.point for minimum in reversed(minima)}
     return sorted(map(problem.descend, distinct.values()), key=lambda minimum: minimum.cost)
 
 
-def _place_knees(problem: Problem, values: np.ndarray) -> Space:
+def _place_offsets(problem: Problem, values: np.ndarray) -> Space:
     """End the logarithm above a bound of zero where the value stops mattering.
 
     Further down the loss is flat in log x, and a search that strayed there would never return.
     """
-    space, knee = problem.space, problem.space.knee.copy()
-    for k in np.flatnonzero((space.low == 0) & ~problem.curves.is_change_point):
-        ladder = np.tile(values, (_DECADES + 2, 1))
-        ladder[:, k] = [values[k], *(space.high[k] / 10.0 ** np.arange(1, _DECADES + 1)), 0]
-        here, *others, at_zero = problem.curves(ladder)
-        with np.errstate(all="ignore"):
-            alike = (np.abs(others - at_zero) <= 0.01 * problem.curves.sizes(here)).all(axis=1)
-        # The curve may also look alike far above, once an outbreak is over at the first step.
-        alike = np.logical_and.accumulate(alike[::-1])[::-1]
-        knee[k] = ladder[1:-1, k][alike].max(initial=knee[k])
-    return replace(space, knee=knee)
+    space, curves, offset = problem.space, problem.curves, problem.space.offset.copy()
+    tolerance = 0.01 * curves.sizes(curves(values[None])[0])
+    for k in np.flatnonzero((space.low == 0) & ~curves.is_change_point):
+        decades = space.high[k] / 10.0 ** np.arange(_DECADES, 0, -1)
+        trials = np.tile(values, (_DECADES + 1, 1))
+        trials[:, k] = [0, *decades]
+        at_zero, *at_decades = curves(trials)
+        # Go up from zero, since far above the curve may look alike again.
+        for decade, curve in zip(decades, at_decades, strict=True):
+            with np.errstate(all="ignore"):
+                if not (np.abs(curve - at_zero) <= tolerance).all():
+                    break
+            offset[k] = decade
+    return replace(space, offset=offset)

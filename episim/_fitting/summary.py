@@ -34,9 +34,9 @@ def summarise(fit: xr.Dataset, derived: Mapping[str, str] | None = None) -> pd.D
             raise EpisimError(f"{name} in `derived` is the name of an estimate. Choose another.")
         if REGIME in body.names:
             raise EpisimError(f"{name} in `derived` differs between regimes. Write it for one.")
-        strangers = sorted(body.names.difference(known))
-        if strangers:
-            raise unknown("name", strangers[0], known, f"in the formula of {name}")
+        undefined = sorted(body.names.difference(known))
+        if undefined:
+            raise unknown("name", undefined[0], known, f"in the formula of {name}")
 
     drawn = draw_estimates(problem, fit["minima"].values, _DRAWS).estimates
     case = problem.curves.case(np.vstack([fit["estimate"].values, drawn]))
@@ -101,6 +101,5 @@ def _describe_series(series: xr.Dataset) -> str:
         what = f"counts of {series['expression'].item()} over periods of {spans}"
     error = float(((series["observed"] - series["fitted"]) ** 2).mean()) ** 0.5
     dispersion = series["dispersion"].item()
-    return f"{series['series'].item()}: {int(series['observed'].count())} {what}; " + (
-        f"RMSE {error:.4g}" + ("" if np.isnan(dispersion) else f", dispersion k = {dispersion:.3g}")
-    )
+    text = f"{series['series'].item()}: {int(series['observed'].count())} {what}; RMSE {error:.4g}"
+    return text if np.isnan(dispersion) else f"{text}, dispersion k = {dispersion:.3g}"

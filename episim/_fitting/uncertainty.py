@@ -1,15 +1,15 @@
-"""How well the data determine the estimates: intervals, warnings and draws."""
+"""How well the data determine the estimates: intervals and warnings."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
+from episim._fitting.profile import Profile
 from episim._fitting.search import Optimum, Problem
 
-# By how much the other estimates may inflate the variance of one.
-_ENTANGLED, _INSEPARABLE = 50, 1e7
-_LONGEST_STRIDE = 0.125
+# Variance inflation factors: by how much the other estimates multiply the variance of one.
+_COLLINEAR, _UNIDENTIFIABLE = 50, 1e7
 _MOST_MINIMA = 5  # that a fit keeps, for its draws to start from
 
 
@@ -46,88 +46,66 @@ class Uncertainty:
     def __init__(self, problem: Problem, minima: list[Optimum], level: float) -> None:
         self.problem, self.best, self._others = problem, minima[0], minima[1:]
         geometry = Geometry.at(problem, self.best.point)
-        self.expected, self._norms, self._inverse, influence, leverage = geometry
+        self.expected, norms, self._inverse, influence, leverage = geometry
         scale, freedom = problem.loss.calibrate(self.expected, influence, leverage)
         quantile = stats.t.isf((1 - level) / 2, freedom)
-        self._rise = np.maximum(scale * quantile**2, 1e-300)
-        self._variance = np.diag(self._inverse) / self._norms**2
+        self._threshold = np.maximum(scale * quantile**2, 1e-300)
+        self._covariance = self._inverse / np.outer(norms, norms)  # up to the loss's scale
         self._inflation = np.diag(self._inverse)
         self.better: Optimum | None = None
         self._unsure: set[int] = set()  # the estimates whose profile failed at an end
 
-        every = range(len(self.best.point))
-        self._ends = np.array([[self._end(self.best, k, side) for k in every] for side in (-1, 1)])
+        # In the unit cube, along (lower or upper, estimate).
+        self._ends = np.empty((2, len(self.best.point)))
+        for k in range(len(self.best.point)):
+            self._ends[:, k] = self._end(self.best, k, -1), self._end(self.best, k, 1)
         self.stderr = self._half_width() / quantile * problem.space.slope(self.best.point)
-        self._rivals = self._take_in_rivals()
+        self._separate_minima = self._widen_to_other_minima()
         self.low, self.high = problem.space.values(self._ends)
 
     def _end(self, minimum: Optimum, k: int, side: int) -> float:
-        """Follow the profile of coordinate `k` until it has risen enough, or meets the bound."""
-        centre = minimum.point
-        room = 1 - centre[k] if side > 0 else centre[k]
-        trend = side * self._inverse[k] / self._norms / (self._inverse[k, k] / self._norms[k])
-        visited = {0.0: (self._excess(minimum, k), centre)}
-        failed = []
-
-        def excess(distance: float) -> float:
-            if distance not in visited:
-                nearest = min(visited, key=lambda known: abs(known - distance))
-                previous = visited[nearest][1]
-                # A valley may be narrow, so start from where it was heading as well.
-                heading = (previous - centre) / nearest if nearest else trend
-                starts = np.clip([previous, previous + (distance - nearest) * heading], 0, 1)
-                starts[:, k] = np.clip(centre[k] + side * distance, 0, 1)
-                found = self.problem.descend(starts[self.problem.costs(starts).argmin()], k, 1e-6)
-                if found.cost < (self.better or self.best).cost - 0.01 * self._rise[k]:
-                    self.better = found
-                if not (found.converged and np.isfinite(found.cost)):
-                    failed.append(distance)
-                visited[distance] = self._excess(found, k), found.point
-            value = visited[distance][0]
-            return 0.0 if abs(value) < 1e-3 else value
-
-        inner, stride = 0.0, np.clip(np.sqrt(self._rise[k] * self._variance[k]), 1e-12, 0.03)
-        while inner < room:
-            outer = min(inner + stride, room)
-            if excess(outer) >= 0:
-                end = optimize.brentq(excess, inner, outer, xtol=1e-4 * outer)
-                if any(abs(distance - end) < 1e-3 * outer for distance in failed):
-                    self._unsure.add(k)
-                return centre[k] + side * end
-            inner, stride = outer, min(2 * stride, _LONGEST_STRIDE)
-        return float(side > 0)
-
-    def _excess(self, found: Optimum, k: int) -> float:
-        """Return what is zero at the ends of an interval, and nearly linear on the way there."""
-        return np.sqrt(np.clip((found.cost - self.best.cost) / self._rise[k], 0, 100)) - 1
+        """Return where the interval of estimate `k` ends, below (−1) or above (1) a minimum."""
+        threshold, covariance = self._threshold[k], self._covariance[k]
+        direction = side * covariance / covariance[k]
+        profile = Profile(self.problem, minimum, k, direction, self.best.cost, threshold)
+        # If the loss were quadratic, the first step would reach the end.
+        end, is_sure = profile.find_end(first_step=np.sqrt(threshold * covariance[k]))
+        if not is_sure:
+            self._unsure.add(k)
+        if profile.lowest.cost < (self.better or self.best).cost - 0.01 * threshold:
+            self.better = profile.lowest
+        return end
 
     def _half_width(self) -> np.ndarray:
         """Average the sides of each interval that no bound cuts short.
 
         This gives the standard error. That from JᵀJ can be far off if the model misses the data.
         """
-        whole = (self._ends > 0) & (self._ends < 1) & (self._inflation < _INSEPARABLE)
-        widths = np.abs(self._ends - self.best.point) * whole
-        return widths.sum(axis=0) / np.where(whole.any(axis=0), whole.sum(axis=0), np.nan)
+        is_whole = (self._ends > 0) & (self._ends < 1) & (self._inflation < _UNIDENTIFIABLE)
+        widths = np.ma.masked_array(np.abs(self._ends - self.best.point), mask=~is_whole)
+        return widths.mean(axis=0).filled(np.nan)
 
-    def _take_in_rivals(self) -> list[np.ndarray]:
-        """Widen the intervals to other minima that fit as well, and return those."""
-        rivals = []
+    def _widen_to_other_minima(self) -> list[np.ndarray]:
+        """Widen the intervals to other minima that fit as well, and return the separate ones."""
+        separate = []
         for other in self._others:
-            outside = (other.point < self._ends[0] - 1e-3) | (other.point > self._ends[1] + 1e-3)
-            for k in np.flatnonzero(outside & (other.cost - self.best.cost < self._rise)).tolist():
-                above = int(other.point[k] > self._ends[1, k])
-                self._ends[above, k] = self._end(other, k, 1 if above else -1)
-                if not self._is_same_change(other):
-                    rivals.append(other.point)
-        return rivals
+            fits_as_well = other.cost - self.best.cost < self._threshold
+            is_below = fits_as_well & (other.point < self._ends[0] - 1e-3)
+            is_above = fits_as_well & (other.point > self._ends[1] + 1e-3)
+            for k in np.flatnonzero(is_below).tolist():
+                self._ends[0, k] = self._end(other, k, -1)
+            for k in np.flatnonzero(is_above).tolist():
+                self._ends[1, k] = self._end(other, k, 1)
+            if (is_below | is_above).any() and not self._is_same_change(other):
+                separate.append(other.point)
+        return separate
 
     def plausible_minima(self) -> np.ndarray:
         """Return the best point, and other minima that could be the best for like data."""
         points = [self.best.point]
         for other in sorted(self._others, key=lambda minimum: minimum.cost):
             is_new = (np.abs(points - other.point).max(axis=1) > 1e-2).all()
-            if is_new and other.cost - self.best.cost < 3 * self._rise.max():
+            if is_new and other.cost - self.best.cost < 3 * self._threshold.max():
                 points.append(other.point)
         return np.array(points[:_MOST_MINIMA])
 
@@ -139,9 +117,9 @@ class Uncertainty:
 
     def assess(self) -> tuple[list[str], list[str]]:
         """Return a short note on each estimate, and the warnings in full."""
-        names, point, ends = self.problem.curves.names, self.best.point, self._ends
+        names = self.problem.curves.names
         notes, warnings = [""] * len(names), []
-        for group in self._entangled_groups():
+        for group in self._confounded_groups():
             for k in group:
                 notes[k] = "confounded with " + ", ".join(names[j] for j in group if j != k)
             *some, last = (names[k] for k in group)
@@ -149,45 +127,50 @@ class Uncertainty:
                 f"The data cannot tell {', '.join(some)} and {last} apart: other combinations fit "
                 "as well. Fix one of them, or observe another series."
             )
-        for k in (k for k, note in enumerate(notes) if not note):
-            reached = [side for side, end in (("lower", 0), ("upper", 1)) if ends[end, k] == end]
-            if len(reached) == 2:
-                notes[k] = "not determined"
-                warnings.append(
-                    f"The data do not determine {names[k]}: every value within its bounds fits. "
-                    "Fix it, widen its bounds, or observe a series that depends on it."
-                )
-            elif reached and min(point[k], 1 - point[k]) < 1e-3 * (ends[1, k] - ends[0, k]) + 1e-7:
-                notes[k] = f"on its {reached[0]} bound"
-                warnings.append(
-                    f"The estimate of {names[k]} sits on its {reached[0]} bound. Widen the bounds, "
-                    "or fix it there."
-                )
-            elif reached:
-                notes[k] = f"interval ends at its {reached[0]} bound"
+        for k, name in enumerate(names):
+            if not notes[k]:
+                notes[k], warning = self._assess_bounds(k, name)
+                if warning:
+                    warnings.append(warning)
         for k in sorted(self._unsure):
             notes[k] = notes[k] or "interval may be too short"
             warnings.append(
                 f"The interval of {names[k]} ends where the model has no solution or the search "
                 "fails, so it may be too short. Narrow the bounds to values that can be simulated."
             )
-        for rival in self._rivals[:1]:
-            values = zip(names, self.problem.space.values(rival), strict=True)
+        if self._separate_minima:
+            values = zip(names, self.problem.space.values(self._separate_minima[0]), strict=True)
             warnings.append(
                 f"A separate minimum fits as well: {', '.join(f'{k} = {v:.4g}' for k, v in values)}"
                 ". The intervals span both. Choose one by narrowing the bounds."
             )
         return notes, warnings
 
-    def _entangled_groups(self) -> list[list[int]]:
+    def _assess_bounds(self, k: int, name: str) -> tuple[str, str | None]:
+        """Return a note, and perhaps a warning, if the interval of an estimate meets a bound."""
+        (low, high), place = self._ends[:, k], self.best.point[k]
+        if low > 0 and high < 1:
+            return "", None
+        if low == 0 and high == 1:
+            return "not determined", (
+                f"The data do not determine {name}: every value within its bounds fits. Fix it, "
+                "widen its bounds, or observe a series that depends on it."
+            )
+        side = "lower" if low == 0 else "upper"
+        if min(place, 1 - place) >= 1e-3 * (high - low) + 1e-7:
+            return f"interval ends at its {side} bound", None
+        return f"on its {side} bound", (
+            f"The estimate of {name} sits on its {side} bound. Widen the bounds, or fix it there."
+        )
+
+    def _confounded_groups(self) -> list[list[int]]:
         """Group the estimates that are loose because others can make up for them."""
-        spread = np.sqrt(self._inflation)
-        linked = np.abs(self._inverse) > 0.9 * np.outer(spread, spread)
-        wide = (self._ends[0] == 0) | (self._ends[1] == 1) | (self.high > 10 * np.abs(self.low))
-        loose = (self._inflation > _INSEPARABLE) | ((self._inflation > _ENTANGLED) & wide)
+        correlation = np.abs(self._inverse) / np.sqrt(np.outer(self._inflation, self._inflation))
+        is_flat = self._inflation > _UNIDENTIFIABLE
         # Along a flat direction of several dimensions, no single pair need be close.
-        flat = self._inflation > _INSEPARABLE
-        linked |= np.outer(flat, flat) & (np.abs(self._inverse) > 0.1 * np.outer(spread, spread))
+        linked = (correlation > 0.9) | (np.outer(is_flat, is_flat) & (correlation > 0.1))
+        is_wide = (self._ends[0] == 0) | (self._ends[1] == 1) | (self.high > 10 * np.abs(self.low))
+        loose = is_flat | ((self._inflation > _COLLINEAR) & is_wide)
         groups: list[set[int]] = []
         for k in np.flatnonzero(loose):
             group = set(np.flatnonzero(linked[k]).tolist())

@@ -77,28 +77,34 @@ def prepare_model(
             guess = math.sqrt(low * high) if low > 0 else (low + high) / 2
         values[name] = guess
 
-    # Parameters such as a reporting fraction appear in what is observed, and nowhere else.
     observed = {name for formula in formulas for name in parse(formula).names}
+    model = _with_reporting_parameters(model, observed, params)
+    (model,) = make_sweep(model, example, params, initial).models
+
+    known = [*model.states, *model.parameters, *model._equations.definitions, TIME]
+    undefined = observed.difference(known, CONSTANTS)
+    if undefined:
+        error = unknown("name", min(undefined), known, "in observe")
+        raise EpisimError(f"{error} A new parameter needs an entry in `params` or `estimate`.")
+    _check_ranges(model, bounds)
+    return model
+
+
+def _with_reporting_parameters(model: Model, observed: set[str], params: dict[str, Any]) -> Model:
+    """Add the parameters, such as a reporting fraction, that only what is observed uses."""
     own = {*model.states, *model.parameters, *model._equations.definitions, TIME}
     pending = observed - own
     added: dict[str, Any] = {}
+    # The value of one may be a formula in further ones.
     while pending & params.keys():
         added |= {name: params[name] for name in sorted(pending & params.keys())}
         pending = {name for value in added.values() for name in parse(value).names}
         pending -= own | added.keys()
     examples = {
-        name: dataclasses.replace(e, params={**e.params, **added})
-        for name, e in model.examples.items()
+        name: dataclasses.replace(example, params={**example.params, **added})
+        for name, example in model.examples.items()
     }
-    model = dataclasses.replace(model, params={**model.params, **added}, examples=examples)
-    (model,) = make_sweep(model, example, params, initial).models
-
-    known = [*model.states, *model.parameters, *model._equations.definitions, TIME]
-    for name in sorted(observed.difference(known, CONSTANTS)):
-        error = unknown("name", name, known, "in observe")
-        raise EpisimError(f"{error} A new parameter needs an entry in `params` or `estimate`.")
-    _check_ranges(model, bounds)
-    return model
+    return dataclasses.replace(model, params={**model.params, **added}, examples=examples)
 
 
 def _check_ranges(model: Model, bounds: Bounds) -> None:

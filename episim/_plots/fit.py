@@ -31,7 +31,8 @@ def _draw_series(series: xr.Dataset) -> list[hv.Overlay]:
         style.dots(x, series["residual"].values, dims=dims),
     ]
     is_count = bool((series["period_end"] > series["period_start"]).any())
-    title = series["expression"].item() + " over each period" * is_count
+    expression = series["expression"].item()
+    title = f"{expression} over each period" if is_count else expression
     kind = "residual" if series.attrs["loss"] == "least_squares" else "deviance residual"
     shared: dict[str, Any] = {"xlabel": dims[0], "padding": (0.03, 0.07)}
     return [
