@@ -26,19 +26,24 @@ def doubts_about_errors(problem: Problem, point: np.ndarray) -> list[str]:
         if len(values) < _FEWEST_VALUES or np.abs(errors).max() <= _EXACT * np.abs(values).max():
             continue
         never_falls = (np.diff(values) >= 0).all() and values[-1] > values[0]
+        correlation, score = _serial_correlation(errors / loss.spread(expected)[own])
+        is_correlated = correlation > _LEAST_CORRELATION
         law = loss.law(name, expected, len(point))
-        if never_falls and is_count and _rises_like_a_total(name, values, expected[own], law):
+        is_like_a_total = never_falls and (
+            is_correlated or _rises_like_a_total(name, values, expected[own], law)
+        )
+        if is_like_a_total and is_count:
             doubts.append(
                 f"The counts in '{name}' never fall, and look cumulative. If they are running "
                 "totals, read the table with cumulative=True."
             )
-        elif never_falls and not is_count and _can_only_rise(problem, point, own):
+        elif is_like_a_total and _can_only_rise(problem, point, own):
             doubts.append(
                 f"The values in '{name}' never fall, and look cumulative. The errors of a running "
                 "total add up, which makes the intervals far too narrow. Read the table with "
                 "cumulative=True, and fit the counts as an incidence."
             )
-        elif correlation := _serial_correlation(errors / loss.spread(expected)[own]):
+        elif is_correlated and score > _LEAST_SCORE:
             doubts.append(
                 f"The residuals of '{name}' run in waves: neighbours have a correlation of "
                 f"{correlation:.2f}, so the intervals are too narrow. Look at the plot of the "
@@ -50,7 +55,7 @@ def doubts_about_errors(problem: Problem, point: np.ndarray) -> list[str]:
 def _rises_like_a_total(
     name: str, values: np.ndarray, expected: np.ndarray, law: AbstractLaw
 ) -> bool:
-    """Tell counts that level off, or rise too evenly for their noise, from a growing epidemic."""
+    """Tell values that level off, or rise too evenly for their noise, from a growing epidemic."""
     rises, variance = np.diff(values), law.variance(expected)
     levels_off = rises[-3:].max() < rises.max() / 3
     noise = np.sqrt(variance[1:] + variance[:-1]) + np.finfo(float).tiny
@@ -67,14 +72,13 @@ def _can_only_rise(problem: Problem, point: np.ndarray, own: np.ndarray) -> bool
     return not falls.any()
 
 
-def _serial_correlation(residuals: np.ndarray) -> float | None:
-    """Return the correlation of neighbours, if it is both large and beyond chance."""
+def _serial_correlation(residuals: np.ndarray) -> tuple[float, float]:
+    """Return the correlation of neighbours, and how many standard errors it is above zero."""
     # A few large residuals would otherwise hide the waves in all the others.
     limit = np.quantile(np.abs(residuals), 0.8)
     residuals = np.clip(residuals, -limit, limit)
     products = residuals[1:] * residuals[:-1]
+    if not products.any():
+        return 0.0, 0.0
     # This standard error holds also for errors that differ in size.
-    if products.sum() <= _LEAST_SCORE * np.linalg.norm(products):
-        return None
-    correlation = float(products.sum() / (residuals @ residuals))
-    return correlation if correlation > _LEAST_CORRELATION else None
+    return products.sum() / (residuals @ residuals), products.sum() / np.linalg.norm(products)
