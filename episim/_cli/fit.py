@@ -43,12 +43,12 @@ from episim._files import check_destination, is_same_file
     multiple=True,
     help="Fix a parameter, or a state's initial value, at a number or a formula.",
 )
+@options.covariate_option
 @click.option(
     "--t-start",
     metavar="TIME|DATE",
     help="When the initial state holds, on the data's axis.  [default: the first observation]",
 )
-@options.covariate_option
 @click.option("--level", default=0.95, show_default=True, help="The confidence of the intervals.")
 @click.option("--starts", default=8, show_default=True, help="The number of local searches.")
 @click.option("--time", metavar="COLUMN", help="The table's time column.")
@@ -98,8 +98,8 @@ def fit(
     loss: str,
     example: str | None,
     settings: tuple[str, ...],
-    t_start: str | None,
     covariates: tuple[str, ...],
+    t_start: str | None,
     level: float,
     starts: int,
     output: Path | None,
