@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from episim._errors import warn
+from episim._fitting.laws import AbstractLaw
 from episim._fitting.search import Problem
 from episim._fitting.uncertainty import Geometry
 
@@ -23,7 +24,7 @@ class Draws(NamedTuple):
     """Plausible values, with one row for each draw."""
 
     estimates: np.ndarray
-    dispersions: list[dict[str, float]]
+    laws: list[dict[str, AbstractLaw]]  # the reporting noise of each series
 
 
 def draw_estimates(problem: Problem, minima: np.ndarray, count: int) -> Draws:
@@ -36,25 +37,25 @@ def draw_estimates(problem: Problem, minima: np.ndarray, count: int) -> Draws:
     # With one stream for all data, every fit would repeat the same sampling error.
     stream = zlib.crc32(loss.values.tobytes())
     size = max(_BATCH_FLOATS // (len(loss.values) * (2 * minima.shape[1] + 1)), 1)
-    estimates, dispersions, failures = np.empty((count, minima.shape[1])), [], 0
+    estimates, laws, failures = np.empty((count, minima.shape[1])), [], 0
     for first in range(0, count, size):
         numbers = range(first, min(first + size, count))
         generators = [np.random.default_rng([stream, number]) for number in numbers]
-        tables, sizes = loss.resample(
+        tables, drawn_laws = loss.resample(
             geometry.expected, geometry.influence, geometry.leverage, generators
         )
         found = [_descend_together(problem, start, tables) for start in starts]
         points, costs, converged = map(np.array, zip(*found, strict=True))
         best = costs.argmin(axis=0), np.arange(len(tables))
         estimates[numbers] = problem.space.values(points[best])
-        dispersions += sizes
+        laws += drawn_laws
         failures += int(np.count_nonzero(~converged[best]))
     if failures > _FAILURES_ALLOWED * count:
         warn(
             f"{failures} of {count} fits to resampled data did not converge, so the draws may "
             "spread too little. Fix an estimate that the data hardly determine."
         )
-    return Draws(estimates, dispersions)
+    return Draws(estimates, laws)
 
 
 def _descend_together(

@@ -14,7 +14,7 @@ from episim._errors import EpisimError, warn
 from episim._fitting import record
 from episim._fitting.bootstrap import draw_estimates
 from episim._fitting.clock import Moment
-from episim._fitting.laws import CountLaw
+from episim._fitting.laws import AbstractLaw
 from episim._fitting.observations import check_observed_covariates
 from episim._fitting.periods import Calendar
 from episim._fitting.reports import simulate_reports
@@ -56,7 +56,7 @@ def forecast(
     sweep = Sweep(models, swept)
     ds = simulate_sweep(sweep, seeds, end, times, dt, method, chunks)
     ds = ds.assign_coords(calendar.coordinates(ds["time"].values)).assign_attrs(draws=draws)
-    return _with_reports(ds, fit, sweep, drawn.dispersions)
+    return _with_reports(ds, fit, sweep, drawn.laws)
 
 
 def _read_end(t_end: Moment, calendar: Calendar, model: Model) -> float:
@@ -73,7 +73,7 @@ def _read_end(t_end: Moment, calendar: Calendar, model: Model) -> float:
 
 
 def _with_reports(
-    ds: xr.Dataset, fit: xr.Dataset, sweep: Sweep, dispersions: list[dict[str, float]]
+    ds: xr.Dataset, fit: xr.Dataset, sweep: Sweep, drawn_laws: list[dict[str, AbstractLaw]]
 ) -> xr.Dataset:
     """Add each observed series along `report`, with the data as a coordinate."""
     data, calendar = record.read_observations(fit), record.read_calendar(fit)
@@ -84,10 +84,10 @@ def _with_reports(
         warn("The observed series are left out, since they need the name 'report'. Rename yours.")
         return ds
     loss, fitted = record.read_loss(fit)
-    laws = []
-    for name in data.names:
-        law = loss.law(name, fitted, fit.sizes["name"])
-        laws.append([law, *(CountLaw(k[name]) if k else law for k in dispersions)])
+    laws = [
+        [loss.law(name, fitted, fit.sizes["name"]), *(drawn[name] for drawn in drawn_laws)]
+        for name in data.names
+    ]
     arrays = simulate_reports(ds, sweep, reports, data.are_counts, laws)
 
     coords = {"report": provenance.coordinate("report", reports.time, "time of the report")}

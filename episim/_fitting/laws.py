@@ -61,6 +61,10 @@ class NormalLaw(AbstractLaw):
             variance = (variance + mean_square * np.maximum(powers @ found, 1e-6)) / 2
         return cls(tuple((mean_square * found / units).tolist()))
 
+    def scaled(self, ratio: float) -> Self:
+        """Return the law with `ratio` times the variance."""
+        return type(self)(tuple(ratio * coefficient for coefficient in self.coefficients))
+
     def variance(self, expected: np.ndarray) -> np.ndarray:
         constant, linear, square = self.coefficients
         return constant + linear * np.abs(expected) + square * expected**2

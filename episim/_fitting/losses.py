@@ -17,7 +17,7 @@ LEAST_MEAN = 1e-9
 _DISPERSIONS = (1e-2, 1e6)
 
 Generators = Sequence[np.random.Generator]
-Resampled = tuple[np.ndarray, list[dict[str, float]]]
+Resampled = tuple[np.ndarray, list[dict[str, AbstractLaw]]]
 
 
 class AbstractLoss(ABC):
@@ -52,7 +52,7 @@ class AbstractLoss(ABC):
     def resample(
         self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
     ) -> Resampled:
-        """Draw with each generator values that might have been observed, and their dispersion.
+        """Draw with each generator values that might have been observed, and each series' law.
 
         Where the size of the noise is itself estimated, each table has its own.
         """
@@ -102,23 +102,28 @@ class LeastSquares(AbstractLoss):
     ) -> tuple[np.ndarray, np.ndarray]:
         # An exact fit is still only as good as the solver.
         variances = self._errors(expected, leverage) ** 2 + (1e-7 * np.abs(expected).max()) ** 2
-        shares = influence**2 + np.finfo(float).tiny
-        shares /= shares.sum(axis=1, keepdims=True)
-        # Satterthwaite: an estimate that rests on a few values has a roughly known variance.
-        freedom = np.minimum(1 / (shares**2).sum(axis=1), len(expected) - len(influence))
-        return shares @ variances, freedom
+        shares = _shares(influence)
+        return shares @ variances, _degrees_of_freedom(shares)
 
     def resample(
         self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
     ) -> Resampled:
-        errors = self._errors(expected, leverage)
-        freedom = np.median(self.calibrate(expected, influence, leverage)[1])
-        # The wild bootstrap, with Student's law in place of the normal one.
-        factors = [
-            rng.standard_normal(len(errors)) * np.sqrt(freedom / rng.chisquare(freedom))
-            for rng in rngs
-        ]
-        return expected + errors * np.array(factors), [{} for _ in rngs]
+        # HC3. The errors of `calibrate` give bands that are too narrow for short series.
+        errors = self._errors(expected, leverage) / np.sqrt(np.maximum(1 - leverage, 0.1))
+        laws = {name: self.law(name, expected, len(influence)) for name in np.unique(self.series)}
+        variances = np.empty(len(expected))
+        for name, law in laws.items():
+            variances[self.series == name] = law.variance(expected[self.series == name])
+        # Where a few large errors decide the estimates, their variance is only roughly known.
+        shares = _shares(influence * np.sqrt(variances))
+        freedom = np.median(_degrees_of_freedom(shares))
+        tables, drawn = np.empty((len(rngs), len(expected))), []
+        for table, rng in zip(tables, rngs, strict=True):
+            # The wild bootstrap, with Student's law in place of the normal one.
+            ratio = freedom / rng.chisquare(freedom)
+            table[:] = expected + np.sqrt(ratio) * errors * rng.standard_normal(len(errors))
+            drawn.append({name: law.scaled(ratio) for name, law in laws.items()})
+        return tables, drawn
 
     def log_likelihood(self, expected: np.ndarray) -> float:
         # The sum of squares is the likelihood of normal errors that share one variance.
@@ -130,7 +135,7 @@ class LeastSquares(AbstractLoss):
     def parameter_count(self) -> int:
         return 1
 
-    def law(self, name: str, expected: np.ndarray, estimates: int) -> AbstractLaw:
+    def law(self, name: str, expected: np.ndarray, estimates: int) -> NormalLaw:
         own = self.series == name
         errors = self.residuals(expected) / np.sqrt(1 - estimates / len(expected))
         return NormalLaw.fitted_to(expected[own], errors[own])
@@ -177,7 +182,8 @@ class Poisson(AbstractLoss):
     def resample(
         self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
     ) -> Resampled:
-        return np.array([CountLaw().sample(expected, rng) for rng in rngs]), [{} for _ in rngs]
+        tables = np.array([CountLaw().sample(expected, rng) for rng in rngs])
+        return tables, [dict.fromkeys(np.unique(self.series), CountLaw())] * len(rngs)
 
     def log_likelihood(self, expected: np.ndarray) -> float:
         mean = _as_mean(expected)
@@ -241,17 +247,17 @@ class NegativeBinomial(Poisson):
         self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
     ) -> Resampled:
         factor, freedom = (column[0] for column in self.calibrate(expected, influence, leverage))
-        tables, dispersions = np.empty((len(rngs), len(expected))), []
+        tables, laws = np.empty((len(rngs), len(expected))), []
         for table, rng in zip(tables, rngs, strict=True):
             # The variance is uncertain as that of a normal sample is.
             ratio = factor * freedom / rng.chisquare(freedom)
-            drawn = {}
+            drawn: dict[str, AbstractLaw] = {}
             for name, size in self.dispersion.items():
                 own = self.series == name
-                drawn[name] = _dispersion_for(ratio, size, _as_mean(expected[own]))
-                table[own] = CountLaw(drawn[name]).sample(expected[own], rng)
-            dispersions.append(drawn)
-        return tables, dispersions
+                drawn[name] = CountLaw(_dispersion_for(ratio, size, _as_mean(expected[own])))
+                table[own] = drawn[name].sample(expected[own], rng)
+            laws.append(drawn)
+        return tables, laws
 
     def log_likelihood(self, expected: np.ndarray) -> float:
         return _negative_binomial(self.values, _as_mean(expected), self._size)
@@ -266,6 +272,18 @@ class NegativeBinomial(Poisson):
 
     def doubts(self, expected: np.ndarray, estimates: int) -> list[str]:
         return self._impossible(expected)
+
+
+def _shares(influence: np.ndarray) -> np.ndarray:
+    """Return the share of each value in the variance of each estimate."""
+    squares = influence**2 + np.finfo(float).tiny
+    return squares / squares.sum(axis=1, keepdims=True)
+
+
+def _degrees_of_freedom(shares: np.ndarray) -> np.ndarray:
+    """Satterthwaite: an estimate that rests on a few values has a roughly known variance."""
+    estimates, values = shares.shape
+    return np.minimum(1 / (shares**2).sum(axis=1), values - estimates)
 
 
 def _as_mean(expected: np.ndarray) -> np.ndarray:
