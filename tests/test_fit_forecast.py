@@ -57,10 +57,18 @@ def test_forecast_is_the_stochastic_model_from_the_first_observation(fit):
 
 @pytest.mark.parametrize("loss", ["poisson", "negative_binomial", "least_squares"])
 def test_draws_spread_as_the_standard_errors_say(loss):
-    fit = es.fit(MODEL, CASES, **ARGUMENTS | {"loss": loss, "starts": 1})
+    fit = es.fit(MODEL.without_noise(), CASES, **ARGUMENTS | {"loss": loss, "starts": 1})
     ds = fit.forecast(1, draws=100)
     spread = [ds[name].values[1:].std() for name in ("k", "initial_x")]
     assert spread == pytest.approx(fit.summary()["stderr"].tolist(), rel=4 / 200**0.5)
+
+
+def test_draws_allow_for_the_models_own_noise():
+    # From x(0) and x(10) of geometric Brownian motion, the error of k has sd sigma/sqrt(10).
+    cases = pd.DataFrame({"day": [0, 10], "x": [1e9, 1e8]})
+    options = {"estimate": {"k": (0.01, 1)}, "initial": {"x": 1e9}, "loss": "poisson"}
+    drawn = es.fit(MODEL, cases, observe={"x": "x"}, **options).forecast(1)["k"].values[1:]
+    assert drawn.std() == pytest.approx(0.1 / 10**0.5, rel=4 / 400**0.5)
 
 
 def test_scenarios_change_parameters_from_their_times_and_share_the_noise(fit):

@@ -49,6 +49,7 @@ class Study(NamedTuple):
     reports: object  # a frozen law
     t_end: float
     final_size: float
+    seeds: int = 1  # without noise in the model, further seeds only repeat each path
 
 
 def studies():
@@ -72,20 +73,44 @@ def studies():
     }
 
 
+def noisy_study(seed):
+    """An SIR epidemic with noise on transmission, by Euler's method."""
+    rng, dt, (s, i, r), totals = np.random.default_rng([1, seed]), 0.01, (9990, 10, 0), [0]
+    for _ in range(83):
+        total = totals[-1]
+        for shock in rng.normal(0, dt**0.5, 100).tolist():
+            total += 5e-5 * s * i * dt
+            infection, recovery = s * i * (5e-5 * dt + 5e-6 * shock), 0.25 * i * dt
+            s, i, r = s - infection, i + infection - recovery, r + recovery
+        totals.append(total)
+    model = es.Model(
+        "noisy_sir",
+        {"S": "-beta*S*I", "I": "beta*S*I - gamma*I", "R": "gamma*I"},
+        diffusion={"W": {"S": "-5e-6*S*I", "I": "5e-6*S*I"}},
+        initial={"S": "10000 - I", "R": 0},
+    )
+    arguments = {
+        "model": model,
+        "observe": {"n": es.Incidence("beta*S*I")},
+        "estimate": {"beta": (1e-6, 1e-3), "gamma": (0.02, 2), "I": (0.1, 500)},
+        "loss": "poisson",
+    }
+    return Study(arguments, np.arange(83), 35, stats.poisson(np.diff(totals)), 83, r, seeds=100)
+
+
 def replicate(study, seed):
     """Return whether the bands hold the final size and the next report, and any false alarm."""
     values = study.reports.rvs(random_state=seed)
     cases = pd.DataFrame({"t": study.times[: study.known], "n": values[: study.known]})
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = es.fit(cases=cases, **study.arguments)
-        # These models have no noise, so further seeds would only repeat each path.
-        ds = fit.forecast(study.t_end, seeds=1, save_every=study.t_end).squeeze().compute()
+        ds = fit.forecast(study.t_end, seeds=study.seeds, save_every=study.t_end)
     found = {}
     for name, drawn, truth in [
         ("final size", ds["R"].isel(time=-1), study.final_size),
-        ("next report", ds["n"].isel(report=study.known), values[study.known]),
+        ("next report", ds["n"].isel(report=study.known, seed=slice(10)), values[study.known]),
     ]:
-        low, high = drawn.quantile([0.05, 0.95]).values
+        low, high = np.quantile(drawn.values, [0.05, 0.95])
         found[name] = low <= truth <= high
     for alarm in ("cumulative", "in waves", "did not", "too short"):
         found[alarm] = any(alarm in str(warning.message) for warning in caught)
@@ -101,7 +126,8 @@ def test_bands_cover_the_truth_without_false_alarms(name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or studies():
-        study = studies()[name]
-        table = pd.DataFrame(replicate(study, seed) for seed in range(int(sys.argv[1])))
+    fixed = studies()
+    for name in sys.argv[2:] or [*fixed, "noisy"]:
+        seeds = range(int(sys.argv[1]))
+        table = pd.DataFrame(replicate(fixed.get(name) or noisy_study(k), k) for k in seeds)
         print(name, table.mean().to_dict(), flush=True)

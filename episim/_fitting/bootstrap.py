@@ -10,6 +10,7 @@ import numpy as np
 
 from episim._errors import warn
 from episim._fitting.laws import AbstractLaw
+from episim._fitting.reports import expected_reports
 from episim._fitting.search import Problem
 from episim._fitting.uncertainty import Geometry
 
@@ -27,10 +28,13 @@ class Draws(NamedTuple):
     laws: list[dict[str, AbstractLaw]]  # the reporting noise of each series
 
 
-def draw_estimates(problem: Problem, minima: np.ndarray, count: int) -> Draws:
+def draw_estimates(
+    problem: Problem, minima: np.ndarray, count: int, *, with_model_noise: bool
+) -> Draws:
     """Fit `count` resampled tables, from each row of `minima`, whose first is the estimate.
 
-    A draw depends on the fit and on its own number only.
+    The tables scatter around the fitted curve, or `with_model_noise` each around a path of the
+    full model. A draw depends on the fit and on its own number only.
     """
     loss, starts = problem.loss, problem.space.points(minima)
     geometry = Geometry.at(problem, starts[0])
@@ -41,8 +45,15 @@ def draw_estimates(problem: Problem, minima: np.ndarray, count: int) -> Draws:
     for first in range(0, count, size):
         numbers = range(first, min(first + size, count))
         generators = [np.random.default_rng([stream, number]) for number in numbers]
+        centres = np.tile(geometry.expected, (len(numbers), 1))
+        if with_model_noise:
+            # These labels are far from those that users give as `seeds`.
+            seeds = 2**62 + stream * 2**24 + np.array(numbers)
+            paths = expected_reports(problem.curves.model, problem.curves.observations, seeds)
+            is_whole = np.isfinite(paths).all(axis=1)
+            centres[is_whole] = paths[is_whole]
         tables, drawn_laws = loss.resample(
-            geometry.expected, geometry.influence, geometry.leverage, generators
+            geometry.expected, geometry.influence, geometry.leverage, centres, generators
         )
         found = [_descend_together(problem, start, tables) for start in starts]
         points, costs, converged = map(np.array, zip(*found, strict=True))

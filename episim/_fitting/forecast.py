@@ -46,7 +46,10 @@ def forecast(
     for each in models:
         check_observed_covariates(each, fit["expression"].values.tolist(), end)
 
-    drawn = draw_estimates(record.read_problem(fit), fit["minima"].values, draws)
+    # Noise in the epidemic moved the estimates too, and not only noise in its reports.
+    has_noise = bool(model.diffusion or model.jumps or model.regimes)
+    problem, minima = record.read_problem(fit), fit["minima"].values
+    drawn = draw_estimates(problem, minima, draws, with_model_noise=has_noise)
     values = np.vstack([fit["estimate"].values, drawn.estimates])
     swept = {}
     for name, column in zip(fit["name"].values.tolist(), values.T, strict=True):

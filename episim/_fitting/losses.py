@@ -50,9 +50,14 @@ class AbstractLoss(ABC):
 
     @abstractmethod
     def resample(
-        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
+        self,
+        expected: np.ndarray,
+        influence: np.ndarray,
+        leverage: np.ndarray,
+        centres: np.ndarray,
+        rngs: Generators,
     ) -> Resampled:
-        """Draw with each generator values that might have been observed, and each series' law.
+        """Draw a table of reports around each row of `centres`, and give each series' law.
 
         Where the size of the noise is itself estimated, each table has its own.
         """
@@ -106,7 +111,12 @@ class LeastSquares(AbstractLoss):
         return shares @ variances, _degrees_of_freedom(shares)
 
     def resample(
-        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
+        self,
+        expected: np.ndarray,
+        influence: np.ndarray,
+        leverage: np.ndarray,
+        centres: np.ndarray,
+        rngs: Generators,
     ) -> Resampled:
         # HC3. The errors of `calibrate` give bands that are too narrow for short series.
         errors = self._errors(expected, leverage) / np.sqrt(np.maximum(1 - leverage, 0.1))
@@ -118,10 +128,10 @@ class LeastSquares(AbstractLoss):
         shares = _shares(influence * np.sqrt(variances))
         freedom = np.median(_degrees_of_freedom(shares))
         tables, drawn = np.empty((len(rngs), len(expected))), []
-        for table, rng in zip(tables, rngs, strict=True):
+        for table, centre, rng in zip(tables, centres, rngs, strict=True):
             # The wild bootstrap, with Student's law in place of the normal one.
             ratio = freedom / rng.chisquare(freedom)
-            table[:] = expected + np.sqrt(ratio) * errors * rng.standard_normal(len(errors))
+            table[:] = centre + np.sqrt(ratio) * errors * rng.standard_normal(len(errors))
             drawn.append({name: law.scaled(ratio) for name, law in laws.items()})
         return tables, drawn
 
@@ -180,9 +190,14 @@ class Poisson(AbstractLoss):
         return np.ones(len(influence)), np.full(len(influence), np.inf)
 
     def resample(
-        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
+        self,
+        expected: np.ndarray,
+        influence: np.ndarray,
+        leverage: np.ndarray,
+        centres: np.ndarray,
+        rngs: Generators,
     ) -> Resampled:
-        tables = np.array([CountLaw().sample(expected, rng) for rng in rngs])
+        tables = np.array(list(map(CountLaw().sample, centres, rngs)))
         return tables, [dict.fromkeys(np.unique(self.series), CountLaw())] * len(rngs)
 
     def log_likelihood(self, expected: np.ndarray) -> float:
@@ -244,18 +259,23 @@ class NegativeBinomial(Poisson):
         return count / freedom, freedom
 
     def resample(
-        self, expected: np.ndarray, influence: np.ndarray, leverage: np.ndarray, rngs: Generators
+        self,
+        expected: np.ndarray,
+        influence: np.ndarray,
+        leverage: np.ndarray,
+        centres: np.ndarray,
+        rngs: Generators,
     ) -> Resampled:
         factor, freedom = (column[0] for column in self.calibrate(expected, influence, leverage))
         tables, laws = np.empty((len(rngs), len(expected))), []
-        for table, rng in zip(tables, rngs, strict=True):
+        for table, centre, rng in zip(tables, centres, rngs, strict=True):
             # The variance is uncertain as that of a normal sample is.
             ratio = factor * freedom / rng.chisquare(freedom)
             drawn: dict[str, AbstractLaw] = {}
             for name, size in self.dispersion.items():
                 own = self.series == name
                 drawn[name] = CountLaw(_dispersion_for(ratio, size, _as_mean(expected[own])))
-                table[own] = drawn[name].sample(expected[own], rng)
+                table[own] = drawn[name].sample(centre[own], rng)
             laws.append(drawn)
         return tables, laws
 

@@ -5,15 +5,18 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from episim._engine.schemes import get_scheme
 from episim._ensemble import timeline
 from episim._ensemble.graph import build_arrays
+from episim._ensemble.simulate import simulate_sweep
 from episim._ensemble.sweep import Case, Sweep
-from episim._fitting.laws import AbstractLaw
+from episim._fitting.laws import AbstractLaw, NormalLaw
 from episim._fitting.observations import Observations, resolve_formulas
 from episim._model.evaluate import evaluate
 from episim._model.expression import REGIME, TIME
@@ -72,6 +75,17 @@ def simulate_reports(
         )
         found.append(lazy.rechunk({0: chunks["model"]}))
     return found
+
+
+def expected_reports(model: Model, data: Observations, seeds: np.ndarray) -> np.ndarray:
+    """Return what each path expects of the values that are present, along (seed, value)."""
+    sweep, are_counts = Sweep((model,), {}), data.are_counts
+    start, end = (np.maximum(edges, model.t_start) for edges in (data.start, data.end))
+    paths = simulate_sweep(sweep, seeds, None, np.array([end.max()]), None, get_scheme(None))
+    no_noise = [[NormalLaw((0.0, 0.0, 0.0))]] * len(data.names)
+    lazy = simulate_reports(paths, sweep, data._replace(start=start, end=end), are_counts, no_noise)
+    series = np.concatenate(dask.compute(*lazy, scheduler="synchronous"))[:, 0]
+    return series.swapaxes(0, 1)[:, data.present]
 
 
 def _counter(model: Model, number: int) -> str:

@@ -38,7 +38,7 @@ def summarise(fit: xr.Dataset, derived: Mapping[str, str] | None = None) -> pd.D
         if undefined:
             raise unknown("name", undefined[0], known, f"in the formula of {name}")
 
-    drawn = draw_estimates(problem, fit["minima"].values, _DRAWS).estimates
+    drawn = draw_estimates(problem, fit["minima"].values, _DRAWS, with_model_noise=False).estimates
     case = problem.curves.case(np.vstack([fit["estimate"].values, drawn]))
     tail = (1 - fit.attrs["level"]) / 2
     for name, body in bodies.items():
