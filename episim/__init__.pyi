@@ -1,3 +1,4 @@
+from ._cases.cases import read_cases as read_cases
 from ._catalogue import get_model as get_model
 from ._catalogue import list_models as list_models
 from ._ensemble.simulate import simulate as simulate
@@ -6,8 +7,6 @@ from ._errors import EpisimWarning as EpisimWarning
 from ._fit import Fit as Fit
 from ._fit import fit as fit
 from ._fit import load_fit as load_fit
-from ._fitting.cases import read_cases as read_cases
-from ._fitting.observations import Incidence as Incidence
 from ._model.covariate import Covariate as Covariate
 from ._model.marks import Discrete as Discrete
 from ._model.marks import Exponential as Exponential
@@ -22,6 +21,7 @@ from ._model.parts import Impulse as Impulse
 from ._model.parts import Jumps as Jumps
 from ._model.parts import Regimes as Regimes
 from ._model.parts import Theorem as Theorem
+from ._observation.observations import Incidence as Incidence
 from ._plots.style import save_figure as save_figure
 from ._theory.criteria import criteria as criteria
 from ._theory.density import stationary_density as stationary_density

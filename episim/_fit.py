@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from episim._cases.cases import CaseData
 from episim._ensemble import storage
 from episim._ensemble.sweep import ModelLike, Values
 from episim._files import write_atomically
-from episim._fitting import estimation, record, summary
-from episim._fitting.cases import CaseData
-from episim._fitting.clock import Moment
-from episim._fitting.forecast import forecast
-from episim._fitting.observations import Incidence
-from episim._fitting.scenarios import Scenarios
+from episim._inference import estimation, record, summary
+from episim._inference.forecast import forecast
+from episim._inference.scenarios import Scenarios
 from episim._model.model import Model
+from episim._observation.clock import Moment
+from episim._observation.observations import Incidence
 
 if TYPE_CHECKING:
     import holoviews as hv

@@ -126,8 +126,8 @@ def fit(
         if plot.suffix.lower() not in style.FORMATS:
             raise EpisimError(f"End the name of the plot in {', '.join(style.FORMATS)}.")
     from episim import _fit
-    from episim._fitting.cases import read_cases
-    from episim._fitting.observations import Incidence
+    from episim._cases.cases import read_cases
+    from episim._observation.observations import Incidence
 
     (loaded,), values = options.read_settings([model], settings, covariates)
     length = None if period is None else options.parse_values(period, "period")

@@ -137,7 +137,7 @@ def _split_covariate(text: str) -> tuple[Path, Any]:
 
 
 def _read_covariate(name: str, text: str) -> Covariate:
-    from episim._fitting.cases import read_cases
+    from episim._cases.cases import read_cases
     from episim._model.covariate import Covariate
 
     path, between = _split_covariate(text)

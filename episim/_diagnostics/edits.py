@@ -7,7 +7,7 @@ from episim._diagnostics import paths
 from episim._ensemble import pieces, runs
 from episim._ensemble.sweep import Case
 from episim._errors import EpisimError
-from episim._model.evaluate import evaluate_all
+from episim._symbolic.evaluate import evaluate_all
 
 _SLACK = 1e-4  # relative; it allows for results that were stored in single precision
 

@@ -10,11 +10,11 @@ import numpy as np
 from episim._engine.probing import is_linear, is_singular
 from episim._engine.program import IS_LINEAR, IS_SINGULAR, LANES, Program
 from episim._engine.schemes import SCHEMES
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import REGIME
 from episim._model.model import from_description
-from episim._model.pieces import INSIDE, MARGIN, SLACK
 from episim._model.timing import timetable
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import REGIME
+from episim._symbolic.pieces import INSIDE, MARGIN, SLACK
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -7,7 +7,7 @@ from llvmlite import ir
 
 from episim._engine import elementary
 from episim._engine.vector import F64, Value, constant, fma, maximum, minimum, select
-from episim._model.expression import Expr, fold
+from episim._symbolic.expression import Expr, fold
 
 _OPERATIONS: dict[str, Callable[..., Value]] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},

@@ -10,8 +10,8 @@ from episim._engine.paths import Paths, State
 from episim._engine.program import Wall
 from episim._engine.schemes import STEP, brownian
 from episim._engine.vector import Value, Variable, every, fma, minimum, select, some, when
-from episim._model.expression import REGIME, ZERO
 from episim._model.marks import UNIFORMS
+from episim._symbolic.expression import REGIME, ZERO
 
 
 class Stretch(NamedTuple):

@@ -22,8 +22,8 @@ from episim._engine.vector import (
     minimum,
     select,
 )
-from episim._model.expression import INFINITY, REGIME, TIME, Expr
-from episim._model.pieces import SLACK
+from episim._symbolic.expression import INFINITY, REGIME, TIME, Expr
+from episim._symbolic.pieces import SLACK
 
 State = list[Value]
 

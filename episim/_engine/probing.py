@@ -6,12 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from episim._engine.program import STORED_EXPONENT, local_rates
-from episim._model.calculus import directional, magnitude, terms
 from episim._model.equations import Equations
-from episim._model.evaluate import Evaluator, evaluate_all
-from episim._model.expression import INFINITY, REGIME, TIME, ZERO, Expr, nodes, substitute, symbol
 from episim._model.proofs import vanishes
 from episim._model.sizes import bounds_of, peak_magnitudes, typical_state
+from episim._symbolic.calculus import directional, magnitude, terms
+from episim._symbolic.evaluate import Evaluator, evaluate_all
+from episim._symbolic.expression import (
+    INFINITY,
+    REGIME,
+    TIME,
+    ZERO,
+    Expr,
+    nodes,
+    substitute,
+    symbol,
+)
 
 Columns = Mapping[str, np.ndarray]
 

@@ -10,9 +10,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from episim._engine.schemes import STEP, Scheme
-from episim._model.calculus import collect, derivative
 from episim._model.equations import Equations, Vector
-from episim._model.expression import (
+from episim._model.marks import UNIFORMS, pick
+from episim._symbolic.calculus import collect, derivative
+from episim._symbolic.expression import (
     COMPARISONS,
     CONDITIONS,
     INFINITY,
@@ -34,8 +35,7 @@ from episim._model.expression import (
     total,
     where,
 )
-from episim._model.marks import UNIFORMS, pick
-from episim._model.pieces import INSIDE, hold_switches
+from episim._symbolic.pieces import INSIDE, hold_switches
 
 LANES = 8  # paths that advance together
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from episim._errors import unknown
-from episim._model.calculus import directional
 from episim._model.equations import Vector
-from episim._model.expression import Expr, substitute, symbol, total
+from episim._symbolic.calculus import directional
+from episim._symbolic.expression import Expr, substitute, symbol, total
 
 STEP = symbol("$h")
 Increment = Callable[[Sequence[str], Sequence[Vector]], Vector]

@@ -9,11 +9,11 @@ import numpy as np
 from episim._engine.probing import is_singular
 from episim._engine.program import local_rates
 from episim._engine.schemes import Scheme
-from episim._model.calculus import derivative, jacobian
 from episim._model.equations import Equations
-from episim._model.evaluate import Evaluator, evaluate_all
-from episim._model.expression import REGIME, TIME, ZERO, Expr, call, largest, substitute, symbol
 from episim._model.timing import sampled_scope, wave_rate
+from episim._symbolic.calculus import derivative, jacobian
+from episim._symbolic.evaluate import Evaluator, evaluate_all
+from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, call, largest, substitute, symbol
 
 _PILOT_STEPS = 48
 _PILOT_SETS = 128

@@ -17,8 +17,8 @@ from episim._engine.probing import is_singular
 from episim._engine.program import Program
 from episim._ensemble.sweep import Case
 from episim._errors import EpisimError, warn
-from episim._model.expression import REGIME
 from episim._model.files import describe
+from episim._symbolic.expression import REGIME
 
 Columns = Mapping[str, np.ndarray]
 

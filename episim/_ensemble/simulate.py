@@ -18,9 +18,9 @@ from episim._ensemble.validity import warn_of_reflection, warn_of_rounding
 from episim._errors import EpisimError, warn
 from episim._model import fields
 from episim._model.checks import check_end
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import REGIME, total
 from episim._model.timing import sampled_scope, timetable
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import REGIME, total
 
 MAX_SEEDS = 50_000_000
 

@@ -12,9 +12,9 @@ from episim._ensemble.sweep import Case
 from episim._ensemble.timeline import make_schedule
 from episim._errors import EpisimError
 from episim._model.equations import Equations, ImpulseTrain, Vector
-from episim._model.evaluate import Evaluator
-from episim._model.expression import INFINITY, REGIME, TIME, ZERO, Expr, symbol, total
 from episim._model.formulas import in_each_regime, regime_weights
+from episim._symbolic.evaluate import Evaluator
+from episim._symbolic.expression import INFINITY, REGIME, TIME, ZERO, Expr, symbol, total
 
 # A set whose fastest rate times the horizon is larger would take seconds by itself.
 MAX_STIFFNESS = 2e5

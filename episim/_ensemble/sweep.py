@@ -18,9 +18,9 @@ from episim._ensemble.validity import check_values
 from episim._errors import EpisimError, unknown
 from episim._model import fields
 from episim._model.equations import Equations
-from episim._model.evaluate import evaluate
 from episim._model.fields import Formula
 from episim._model.model import Model, load_model
+from episim._symbolic.evaluate import evaluate
 
 MAX_SETS = 1_000_000
 INITIAL = "initial_"  # prefix of the coordinate of a swept initial value

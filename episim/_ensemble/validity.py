@@ -8,16 +8,16 @@ import numpy as np
 
 from episim._engine.probing import Reflection, departures_from_jacobian, is_linear
 from episim._errors import EpisimError, warn
-from episim._model.calculus import derivative, is_polynomial
 from episim._model.checks import requirements
 from episim._model.display import show
 from episim._model.equations import Equations, ImpulseTrain, JumpSource
-from episim._model.evaluate import evaluate
-from episim._model.expression import MARK, TIME, ZERO, Expr, call, nodes, substitute, symbol
 from episim._model.formulas import Formulas, constant_scope
 from episim._model.model import Model
-from episim._model.pieces import SLACK
 from episim._model.timing import MOST_SAMPLED_SETS, sampled_scope
+from episim._symbolic.calculus import derivative, is_polynomial
+from episim._symbolic.evaluate import evaluate
+from episim._symbolic.expression import MARK, TIME, ZERO, Expr, call, nodes, substitute, symbol
+from episim._symbolic.pieces import SLACK
 
 Columns = Mapping[str, np.ndarray]
 

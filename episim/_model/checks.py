@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from episim._errors import EpisimError, unknown
 from episim._model import fields
-from episim._model.evaluate import evaluate
-from episim._model.expression import MARK, REGIME, TIME, Expr, call, nodes, total
-from episim._model.parser import CONSTANTS, UNDEFINED, is_name, parse
+from episim._symbolic.evaluate import evaluate
+from episim._symbolic.expression import MARK, REGIME, TIME, Expr, call, nodes, total
+from episim._symbolic.parser import CONSTANTS, UNDEFINED, is_name, parse
 
 if TYPE_CHECKING:
     from episim._model.equations import Equations

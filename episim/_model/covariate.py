@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from episim._errors import EpisimError, unknown
-from episim._model.expression import TIME, Expr, lookup, symbol
-from episim._model.step_function import StepFunction
+from episim._symbolic.expression import TIME, Expr, lookup, symbol
+from episim._symbolic.step_function import StepFunction
 
 MAX_POINTS = 100_000
 

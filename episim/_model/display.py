@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from episim._model.calculus import terms
 from episim._model.fields import Formula
-from episim._model.parser import parse
+from episim._symbolic.calculus import terms
+from episim._symbolic.parser import parse
 
 if TYPE_CHECKING:
     from episim._model.model import Model

@@ -10,8 +10,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from episim._errors import EpisimError
-from episim._model.calculus import separate
-from episim._model.expression import (
+from episim._model.fields import Formula
+from episim._model.marks import NO_MARK, UNIFORMS, Law, Measure
+from episim._model.parts import Impulse, Jumps
+from episim._symbolic.calculus import separate
+from episim._symbolic.expression import (
     MARK,
     ONE,
     REGIME,
@@ -27,10 +30,7 @@ from episim._model.expression import (
     total,
     where,
 )
-from episim._model.fields import Formula
-from episim._model.marks import NO_MARK, UNIFORMS, Law, Measure
-from episim._model.parser import CONSTANTS, parse
-from episim._model.parts import Impulse, Jumps
+from episim._symbolic.parser import CONSTANTS, parse
 
 if TYPE_CHECKING:
     from episim._model.model import Model

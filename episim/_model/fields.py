@@ -8,7 +8,7 @@ from typing import Any, NoReturn, TypeVar
 
 from episim._errors import EpisimError, unknown
 from episim._model.covariate import Covariate
-from episim._model.parser import parse
+from episim._symbolic.parser import parse
 
 V = TypeVar("V")
 Formula = str | float | Covariate

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episim._model.equations import Equations, in_order
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import (
+from episim._model.fields import Formula
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import (
     MARK,
     PHASE,
     REGIME,
@@ -29,8 +30,7 @@ from episim._model.expression import (
     symbol,
     total,
 )
-from episim._model.fields import Formula
-from episim._model.parser import UNDEFINED, parse
+from episim._symbolic.parser import UNDEFINED, parse
 
 if TYPE_CHECKING:
     from episim._model.model import Model

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 from sympy.printing.latex import greek_letters_set, tex_greek_dictionary
 
-from episim._model.calculus import terms
 from episim._model.covariate import Covariate
-from episim._model.expression import ZERO, Expr, fold
 from episim._model.fields import Formula
-from episim._model.parser import parse
 from episim._model.parts import Impulse, Jumps
+from episim._symbolic.calculus import terms
+from episim._symbolic.expression import ZERO, Expr, fold
+from episim._symbolic.parser import parse
 
 if TYPE_CHECKING:
     from episim._model.model import Model

@@ -16,7 +16,8 @@ from numpy.polynomial.legendre import leggauss
 
 from episim._errors import EpisimError, unknown
 from episim._model import fields
-from episim._model.expression import (
+from episim._model.fields import Formula
+from episim._symbolic.expression import (
     MARK,
     ONE,
     ZERO,
@@ -31,7 +32,6 @@ from episim._model.expression import (
     total,
     where,
 )
-from episim._model.fields import Formula
 
 Resolver = Callable[[Formula], Expr]
 
@@ -141,7 +141,7 @@ class AbstractLaw(abc.ABC):
     def _check_formulas(self, *names: str) -> None:
         for name in names:
             place = f"{name} of {type(self).__name__}"
-            fields.settle(self, **{name: fields.formula(getattr(self, name), place)})
+            fields.store(self, **{name: fields.formula(getattr(self, name), place)})
 
     @abc.abstractmethod
     def _resolve(self, resolve: Resolver) -> Law:
@@ -284,7 +284,7 @@ class Discrete(AbstractLaw):
         probabilities = fields.sequence(given, "probabilities of Discrete", fields.formula)
         if len(probabilities) != count:
             raise EpisimError(f"Discrete has {count} values. Give it {count} probabilities.")
-        fields.settle(self, values=values, probabilities=probabilities)
+        fields.store(self, values=values, probabilities=probabilities)
 
     def _resolve(self, resolve: Resolver) -> Law:
         values = [resolve(value) for value in self.values]

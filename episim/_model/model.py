@@ -38,7 +38,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "period": _optional(fields.formula),
     "t_start": fields.real,
     "t_end": _optional(fields.real),
-    "time_unit": _optional(checks.time_unit),
+    "time_unit": _optional(fields.time_unit),
     "requires": _table(fields.condition),
     "criteria": _table(partial(fields.formula, criterion=True)),
     "theorems": _table(partial(fields.build, Theorem)),
@@ -151,7 +151,7 @@ class Model:
     examples: Mapping[str, Example] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        fields.settle(self, **{k: check(getattr(self, k), k) for k, check in _CHECKS.items()})
+        fields.store(self, **{k: check(getattr(self, k), k) for k, check in _CHECKS.items()})
         # Completed now, so that a later change of the defaults leaves an example as it was.
         completed = {
             name: dataclasses.replace(
@@ -162,7 +162,7 @@ class Model:
             )
             for name, example in self.examples.items()
         }
-        fields.settle(self, examples=FrozenDict(completed))
+        fields.store(self, examples=FrozenDict(completed))
         checks.check_model(self)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -50,7 +50,7 @@ class Jumps:
     compensated: bool = True
 
     def __post_init__(self) -> None:
-        fields.settle(
+        fields.store(
             self,
             effect=fields.table(self.effect, "the jump effect", fields.formula),
             rate=None if self.rate is None else fields.formula(self.rate, "the jump rate"),
@@ -111,7 +111,7 @@ class Impulse:
         fields.whole(len(times), "the number of times in `at`", 1, MAX_IMPULSE_TIMES)
         if len(set(times)) < len(times):
             raise EpisimError("A time is listed twice in `at`. List each once.")
-        fields.settle(
+        fields.store(
             self,
             effect=fields.table(self.effect, "the effect of the impulse", fields.formula),
             at=times,
@@ -156,7 +156,7 @@ class Regimes:
                     f"{name} has {len(entries)} entries. Give {count}, one for each regime."
                 )
         initial = fields.whole(self.initial, "the initial regime", 0, count - 1)
-        fields.settle(self, generator=generator, values=values, initial=initial)
+        fields.store(self, generator=generator, values=values, initial=initial)
 
 
 def _check_outcome(value: str | None, place: str) -> None:
@@ -205,7 +205,7 @@ class Example:
 
     def __post_init__(self) -> None:
         _check_outcome(self.claimed, "claimed")
-        fields.settle(
+        fields.store(
             self,
             params=fields.table(self.params, "params", fields.formula),
             initial=fields.table(self.initial, "initial", fields.formula),
@@ -263,7 +263,7 @@ class Theorem:
             raise EpisimError("Give true or false for `published`.")
         bound = partial(fields.formula, criterion=True)
         hypotheses = fields.texts(self.hypotheses, "hypotheses")
-        fields.settle(
+        fields.store(
             self,
             hypotheses=fields.sequence(hypotheses, "a hypothesis", fields.condition),
             lower=fields.table(self.lower, "lower", bound),

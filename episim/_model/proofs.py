@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from episim._model.calculus import magnitude
-from episim._model.enclosure import WHOLE_LINE, Enclosure, Interval
 from episim._model.equations import Equations
-from episim._model.evaluate import evaluate, evaluate_all
-from episim._model.expansion import Expander, Term
-from episim._model.expression import (
+from episim._model.formulas import in_each_regime
+from episim._model.sizes import bounds_of
+from episim._symbolic.calculus import magnitude
+from episim._symbolic.enclosure import WHOLE_LINE, Enclosure, Interval
+from episim._symbolic.evaluate import evaluate, evaluate_all
+from episim._symbolic.expansion import Expander, Term
+from episim._symbolic.expression import (
     COMPARISONS,
     MARK,
     TIME,
@@ -19,8 +21,6 @@ from episim._model.expression import (
     fold,
     total,
 )
-from episim._model.formulas import in_each_regime
-from episim._model.sizes import bounds_of
 
 Columns = Mapping[str, np.ndarray]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from episim._model.calculus import derivative, magnitude
-from episim._model.enclosure import Enclosure, Interval
 from episim._model.equations import Equations
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import REGIME, TIME, ZERO, Expr, total
+from episim._symbolic.calculus import derivative, magnitude
+from episim._symbolic.enclosure import Enclosure, Interval
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, total
 
 Columns = Mapping[str, np.ndarray]
 

@@ -6,14 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from episim._model.calculus import derivative
 from episim._model.equations import Equations
-from episim._model.evaluate import distinct_rows, evaluate, evaluate_all
-from episim._model.expression import INFINITY, REGIME, TIME, Expr, nodes
 from episim._model.formulas import in_each_regime
-from episim._model.pieces import CHANGE_IN_STEP, MAX_PIECES, SLACK, PieceFinder, Pieces, counted_up
 from episim._model.proofs import is_periodic
 from episim._model.sizes import peak_magnitudes, typical_state
+from episim._symbolic.calculus import derivative
+from episim._symbolic.evaluate import distinct_rows, evaluate, evaluate_all
+from episim._symbolic.expression import INFINITY, REGIME, TIME, Expr, nodes
+from episim._symbolic.pieces import (
+    CHANGE_IN_STEP,
+    MAX_PIECES,
+    SLACK,
+    PieceFinder,
+    Pieces,
+    counted_up,
+)
 
 Columns = Mapping[str, np.ndarray]
 

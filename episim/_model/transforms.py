@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from episim._errors import EpisimError, unknown
 from episim._model import fields
-from episim._model.calculus import terms
 from episim._model.checks import MAX_STATES
-from episim._model.expression import Expr, substitute, symbol, to_text, total
 from episim._model.fields import Formula
-from episim._model.parser import parse
 from episim._model.parts import Example, Jumps
+from episim._symbolic.calculus import terms
+from episim._symbolic.expression import Expr, substitute, symbol, to_text, total
+from episim._symbolic.parser import parse
 
 if TYPE_CHECKING:
     from episim._model.model import Model

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episim._model.expression import Expr
+from episim._symbolic.expression import Expr
 from episim._theory.mesh import clearance, distinct, first_mesh
 from episim._theory.process import Columns, Line, evaluate_at
 

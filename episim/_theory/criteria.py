@@ -9,11 +9,11 @@ import xarray as xr
 
 from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Models, Sweep, Values, make_sweep
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import Expr
 from episim._model.formulas import Formulas, constant_scope, is_constant
 from episim._model.parts import EXTINCTION, PERSISTENCE, UNDECIDED
 from episim._model.proofs import is_periodic
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import Expr
 from episim._theory.density import stationary_expectation
 from episim._theory.invasion import case_exponent, make_precision
 from episim._theory.results import gather

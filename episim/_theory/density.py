@@ -8,8 +8,8 @@ import xarray as xr
 from episim._ensemble import provenance
 from episim._ensemble.sweep import Case, Models, Values, make_sweep
 from episim._errors import EpisimError, warn
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import REGIME, TIME, ZERO, Expr, substitute, total
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, substitute, total
 from episim._theory.boundaries import Fault
 from episim._theory.line import Line, Y, batches, line_of_state
 from episim._theory.results import gather, single

@@ -9,11 +9,11 @@ import numpy as np
 from episim._engine.probing import has_disease_free_state, is_linear
 from episim._ensemble.sweep import Case
 from episim._errors import EpisimError
-from episim._model.evaluate import distinct_rows, evaluate_all
-from episim._model.expression import REGIME, TIME, ZERO, substitute
 from episim._model.proofs import is_periodic, vanishes
 from episim._model.sizes import typical_state
 from episim._model.timing import long_run_start
+from episim._symbolic.evaluate import distinct_rows, evaluate_all
+from episim._symbolic.expression import REGIME, TIME, ZERO, substitute
 from episim._theory.field import NEUTRAL, Field, eigenvalues
 from episim._theory.orbit import Orbit, periodic_point
 from episim._theory.results import report_missing

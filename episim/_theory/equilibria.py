@@ -7,7 +7,7 @@ from episim._engine.probing import has_disease_free_state
 from episim._ensemble.sweep import Case, Models, Values, make_sweep
 from episim._errors import EpisimError
 from episim._model.equations import Equations
-from episim._model.expression import REGIME, TIME, ZERO
+from episim._symbolic.expression import REGIME, TIME, ZERO
 from episim._theory.disease_free import DiseaseFree
 from episim._theory.field import (
     NEUTRAL,

@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from episim._model.calculus import derivative, is_polynomial, jacobian
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import (
+from episim._model.formulas import constant_scope, over_period, regime_mean
+from episim._model.sizes import typical_sizes
+from episim._symbolic.calculus import derivative, is_polynomial, jacobian
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import (
     ONE,
     REGIME,
     TIME,
@@ -19,8 +21,6 @@ from episim._model.expression import (
     substitute,
     total,
 )
-from episim._model.formulas import constant_scope, over_period, regime_mean
-from episim._model.sizes import typical_sizes
 from episim._theory.field import as_matrices, leading_eigenvalue, rescaled, solve_each
 from episim._theory.line import Line, Y, line_of_state, stationary_mean
 from episim._theory.linear import Linearisation, Matrix

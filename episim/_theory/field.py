@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from episim._ensemble.sweep import Case
-from episim._model.calculus import is_polynomial, jacobian, magnitude, without_rounding
 from episim._model.equations import Equations
-from episim._model.evaluate import Evaluator, evaluate_all
-from episim._model.expansion import Expander, Term
-from episim._model.expression import REGIME, TIME, ZERO, Expr, number, substitute, symbol, total
 from episim._model.formulas import constant_scope, over_period, regime_mean
 from episim._model.sizes import bounds_of, peak_magnitudes, typical_sizes
+from episim._symbolic.calculus import is_polynomial, jacobian, magnitude, without_rounding
+from episim._symbolic.evaluate import Evaluator, evaluate_all
+from episim._symbolic.expansion import Expander, Term
+from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, number, substitute, symbol, total
 
 NEUTRAL = 1e-11  # an eigenvalue below this share of the largest is zero
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from episim._model.evaluate import evaluate, evaluate_all
-from episim._model.expression import MARK, ONE, Expr, call, substitute, total
+from episim._symbolic.evaluate import evaluate, evaluate_all
+from episim._symbolic.expression import MARK, ONE, Expr, call, substitute, total
 from episim._theory.process import POSITION, Columns, Line, Y, take
 from episim._theory.speed_measure import ACCURACY, SpeedMeasure
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from episim._model.equations import JumpSource
-from episim._model.expression import ZERO, Expr, substitute, total
+from episim._symbolic.expression import ZERO, Expr, substitute, total
 from episim._theory.forward import mean_with_jumps
 from episim._theory.process import Columns, Line, Y, take
 from episim._theory.speed_measure import SpeedMeasure

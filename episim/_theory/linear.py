@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from episim._engine.probing import Departures, Reflection, departures_from_jacobian, reflections
-from episim._model.calculus import derivative, feedback_groups, magnitude
 from episim._model.equations import Vector
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import REGIME, TIME, ZERO, Expr, call, substitute, total, where
 from episim._model.proofs import vanishes
 from episim._model.timing import sampled_scope
+from episim._symbolic.calculus import derivative, feedback_groups, magnitude
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, call, substitute, total, where
 from episim._theory.disease_free import DiseaseFree
 from episim._theory.field import as_matrices, spectral_radius
 from episim._theory.results import report_missing

@@ -18,12 +18,12 @@ from episim._engine.schemes import DEFAULT
 from episim._engine.step_size import coupled_noise_rate, round_down
 from episim._ensemble.graph import Recipe
 from episim._errors import EpisimError, warn
-from episim._model.calculus import directional
-from episim._model.evaluate import evaluate, evaluate_all
-from episim._model.expression import REGIME, ZERO, call, symbol, total
 from episim._model.formulas import constant_scope, generator_values, over_period, regime_mean
 from episim._model.sizes import typical_sizes
 from episim._model.timing import EVEN_SAMPLES, wave_rate
+from episim._symbolic.calculus import directional
+from episim._symbolic.evaluate import evaluate, evaluate_all
+from episim._symbolic.expression import REGIME, ZERO, call, symbol, total
 from episim._theory.field import as_matrices
 from episim._theory.linear import Linearisation
 

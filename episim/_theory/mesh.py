@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from episim._model.calculus import derivative
-from episim._model.expression import COMPARISONS, ONE, Expr, nodes
+from episim._symbolic.calculus import derivative
+from episim._symbolic.expression import COMPARISONS, ONE, Expr, nodes
 from episim._theory.process import POSITION, Columns, Line, evaluate_at
 
 # From 1e-60 to 1e60: it favours no unit, and fifth powers stay within double precision.

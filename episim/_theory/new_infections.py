@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from episim._model.calculus import derivative, feedback_groups
-from episim._model.enclosure import Enclosure, Interval
 from episim._model.equations import Equations
-from episim._model.expansion import Expander, Factors, Term, sum_of
-from episim._model.expression import ZERO, Expr, substitute
+from episim._symbolic.calculus import derivative, feedback_groups
+from episim._symbolic.enclosure import Enclosure, Interval
+from episim._symbolic.expansion import Expander, Factors, Term, sum_of
+from episim._symbolic.expression import ZERO, Expr, substitute
 
 
 class _Flow(NamedTuple):

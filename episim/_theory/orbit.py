@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from episim._ensemble.sweep import Case
-from episim._model.calculus import magnitude
-from episim._model.evaluate import Evaluator
-from episim._model.expression import TIME, ZERO, Expr, substitute, symbol, total
 from episim._model.formulas import constant_scope
-from episim._model.pieces import INSIDE, hold_switches
 from episim._model.sizes import bounds_of, peak_magnitudes
 from episim._model.timing import timetable
+from episim._symbolic.calculus import magnitude
+from episim._symbolic.evaluate import Evaluator
+from episim._symbolic.expression import TIME, ZERO, Expr, substitute, symbol, total
+from episim._symbolic.pieces import INSIDE, hold_switches
 from episim._theory.field import as_matrices, solve_each, spectral_radius
 from episim._theory.settling import BATCH, follow
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from episim._model.expression import Expr
+from episim._symbolic.expression import Expr
 from episim._theory.process import Columns, Line, evaluate_at
 
 _DEGREE = 16

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episim._model.equations import JumpSource
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import Expr, number, symbol
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import Expr, number, symbol
 
 POSITION = "$y"
 Y = symbol(POSITION)

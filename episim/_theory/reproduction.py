@@ -13,12 +13,12 @@ from episim._ensemble.sweep import Case, Models, Sweep, Values, make_sweep
 from episim._ensemble.validity import check_covariates
 from episim._errors import EpisimError
 from episim._model import fields
-from episim._model.calculus import jacobian, without_rounding
 from episim._model.equations import Equations
-from episim._model.evaluate import evaluate_all
-from episim._model.expression import REGIME, TIME, ZERO, Expr, call, substitute, symbol
 from episim._model.formulas import constant_scope, over_period, regime_mean
 from episim._model.sizes import typical_sizes
+from episim._symbolic.calculus import jacobian, without_rounding
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expression import REGIME, TIME, ZERO, Expr, call, substitute, symbol
 from episim._theory.disease_free import linearised_at
 from episim._theory.field import as_matrices, leading_eigenvalue, rescaled, spectral_radius
 from episim._theory.linear import Linearisation

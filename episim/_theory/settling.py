@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episim._model.evaluate import distinct_rows
-from episim._model.expression import ZERO, substitute
+from episim._symbolic.evaluate import distinct_rows
+from episim._symbolic.expression import ZERO, substitute
 from episim._theory.field import (
     NEUTRAL,
     Field,

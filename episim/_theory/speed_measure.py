@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from episim._model.expression import ONE, Expr
+from episim._symbolic.expression import ONE, Expr
 from episim._theory import panels
 from episim._theory.boundaries import LEAST_DECAY, Fault, growth_rate, support
 from episim._theory.panels import Panels

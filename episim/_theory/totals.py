@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from episim._ensemble.sweep import Case
-from episim._model.calculus import without_rounding
-from episim._model.evaluate import evaluate_all
-from episim._model.expansion import Expander
-from episim._model.expression import TIME, ZERO, total
 from episim._model.formulas import in_each_regime
+from episim._symbolic.calculus import without_rounding
+from episim._symbolic.evaluate import evaluate_all
+from episim._symbolic.expansion import Expander
+from episim._symbolic.expression import TIME, ZERO, total
 
 
 class Totals(NamedTuple):

@@ -1,0 +1,270 @@
+"""Case tables as a Dataset along time."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from episim._cases.cells import Sheet, as_cell, as_text, variable_name
+from episim._cases.counts import Count, from_running_totals
+from episim._cases.dates import DateReader
+from episim._cases.files import read_sheet
+from episim._cases.frames import as_series_dataset, frame_sheet
+from episim._cases.layout import find_table
+from episim._cases.numbers import NumberReader, is_flag
+from episim._cases.records import Records
+from episim._cases.repeats import Duplicates
+from episim._cases.selection import Selection
+from episim._cases.time_column import find_time
+from episim._cases.times import TimeReader, closing_attrs, read_origin
+from episim._cases.wide import WideTable, find_wide_header
+from episim._errors import EpisimError, unknown
+
+CaseData: TypeAlias = (
+    "str | os.PathLike[str] | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray"
+)
+
+
+def read_cases(
+    source: "str | os.PathLike[str] | pd.DataFrame | pd.Series",
+    *,
+    time: str | None = None,
+    select: Mapping[str, object] | None = None,
+    country: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: str | float | Iterable[str | float] = (),
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    earliest_year: int | None = None,
+    origin: str | date | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    duplicates: Duplicates = "error",
+    count: Count | None = None,
+    cumulative: bool | str | Iterable[str] = False,
+) -> xr.Dataset:
+    r"""Read a table of case data into a Dataset along time.
+
+    The encoding, separator, header and time column are found from the file. Titles, blank rows,
+    totals, notes, comments and columns of text or codes are passed over. Dates may run down the
+    rows or across the columns. Where the file can be read in two ways, the message names the
+    line and the argument that settles it.
+
+    Parameters
+    ----------
+    source : path, DataFrame or Series
+        A text, .xlsx, .xls or .ods file, which may be in a .gz or .zip, or a table in memory.
+        The limits are 300 MB unpacked, and 5,000,000 cells in the rows that are selected.
+    time : str, optional
+        The header of the time column.
+    select : mapping, optional
+        The rows to keep, as in ``{"state": "Ohio", "age": "all"}``, in any letter case. A list
+        keeps each of its values, and ``""`` stands for an empty cell.
+    country : str, optional
+        The country to keep, by any name or code that the table has for it.
+    sheet : str or int, optional
+        The worksheet, or the file in a zip archive, by name or by position from 0.
+    encoding : str, optional
+        The code page of a text file that is not Unicode, such as ``"cp1250"``.
+    decimal : {".", ","}, optional
+        The decimal mark. The other sign then separates thousands.
+    missing : str, number or list of them, optional
+        Further marks for no value, such as ``"<5"`` or ``-999``.
+    dayfirst : bool, optional
+        Whether 03/04/2020 is 3 April (True) or 4 March (False).
+    date_format : str, optional
+        A `datetime.strptime` format, for an unusual spelling of dates.
+    earliest_year : int, optional
+        Two-digit years fall in the hundred years that start here. By default they start in
+        1950, with a warning.
+    origin : str or date, optional
+        The date of day zero, which turns day or week numbers into dates.
+    weeks : {"iso", "mmwr"}, optional
+        Whether numbered weeks start on Monday (ISO) or Sunday (MMWR). By default they are what
+        the header says, or else ISO.
+    duplicates : {"error", "sum", "mean", "first", "last"}
+        What to do with rows that share a time. A sum or mean over a missing value is missing.
+    count : {"day", "week", "month"}, optional
+        Take each row for one case, and count the rows of each period as ``cases``.
+    cumulative : bool or list of str, optional
+        Turn running totals, or the named columns, into counts. Where a total falls or skips a
+        period, the count is missing, with a warning.
+
+    Returns
+    -------
+    xarray.Dataset
+        One float64 variable for each numeric column, named in lower case with underscores, along
+        a sorted ``time``. Missing values are NaN, and times without a row stay absent.
+        ``time.attrs["resolution"]`` is "day", "week" (dated by its first day) or "month" for
+        dates, and "year" or "number" for plain numbers. ``time.attrs["label"]`` is "end" if the
+        dates close their periods, as under "week ending". A table with dates across its columns
+        gives the variable ``value``.
+
+    Raises
+    ------
+    EpisimError
+        If the table is unreadable, faulty or ambiguous.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from episim import read_cases
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "flu.csv")
+    ...     _ = path.write_text("Date;In bed\n13.01.2020;3\n14.01.2020;n/a\n16.01.2020;26")
+    ...     cases = read_cases(path)
+    >>> cases["in_bed"].to_series()
+    time
+    2020-01-13     3.0
+    2020-01-14     NaN
+    2020-01-16    26.0
+    Name: in_bed, dtype: float64
+
+    >>> import pandas as pd
+    >>> table = pd.DataFrame(
+    ...     {"State": ["Ohio", "Utah", "Ohio"], "Week": [202553, 202553, 202601], "n": [4, 9, 11]}
+    ... )
+    >>> read_cases(table, select={"state": "ohio"}, weeks="mmwr", cumulative=True).to_pandas()
+                  n
+    time
+    2025-12-28  4.0
+    2026-01-04  7.0
+    """
+    _check_spelling(decimal, dayfirst, date_format, weeks)
+    _check_counting(duplicates, count, cumulative)
+    selection, marks = Selection.of(select, country), _missing_marks(missing)
+    saved = _open(source, encoding, sheet)
+    numbers = NumberReader([], decimal, saved.separator == ",", marks)
+    dates = DateReader(dayfirst, date_format, earliest_year, weeks)
+    times = TimeReader(dates, numbers, read_origin(origin))
+
+    if count is not None:
+        return _records(saved, time, times, selection, line_list=True).count_cases(count)
+    flags = set()
+    if header := find_wide_header(saved, time):
+        cases = WideTable.of(saved, header, selection).read(times, selection, duplicates)
+    else:
+        records = _records(saved, time, times, selection, line_list=False)
+        cases = records.read_series(duplicates)
+        flags = {column.name for column in records.table.columns if is_flag(column)}
+    if isinstance(cumulative, Iterable) or cumulative:
+        return from_running_totals(cases, cumulative, flags, saved.source)
+    return cases
+
+
+def as_cases(data: CaseData) -> xr.Dataset:
+    """Bring a path, a pandas object or an xarray object into the form that `read_cases` gives.
+
+    Variables are renamed by `variable_name`, and an unnamed series is called "cases".
+    """
+    if isinstance(data, str | os.PathLike) and Path(data).suffix.lower() == ".nc":
+        try:
+            data = xr.load_dataset(data, decode_times=xr.coders.CFDatetimeCoder(time_unit="s"))
+        except (OSError, ValueError) as error:
+            raise EpisimError(f"Cannot read {data} as netCDF: {error}") from error
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        return _from_xarray(as_series_dataset(data))
+    try:
+        return read_cases(data)
+    except EpisimError as error:
+        if "=" not in str(error):
+            raise
+        raise EpisimError(
+            f"{error} Such arguments go to es.read_cases, whose result takes the table's place."
+        ) from None
+
+
+def _from_xarray(dataset: xr.Dataset) -> xr.Dataset:
+    has_time = "time" in dataset.coords
+    declared = dataset["time"].attrs if has_time else {}
+    frame = dataset.to_dataframe()
+    if frame.index.name in ("index", "dim_0"):  # xarray's names for an unnamed index
+        frame = frame.rename_axis(index=None)
+    cases = _with_declared_time(read_cases(frame, time="time" if has_time else None), declared)
+    for name, array in dataset.items():
+        if variable_name(str(name)) in cases:
+            cases[variable_name(str(name))].attrs.update(array.attrs)
+    return cases.assign_attrs(dataset.attrs)
+
+
+def _with_declared_time(cases: xr.Dataset, declared: Mapping[str, str]) -> xr.Dataset:
+    """Let what the labels were declared to be outrank what they look like."""
+    time, unit, resolution = cases["time"], declared.get("units"), declared.get("resolution")
+    if time.dtype.kind == "M":
+        if resolution in ("week", "month"):
+            time.attrs["resolution"] = resolution
+        if _still_closing(time, declared):
+            time.attrs.update(
+                {key: declared[key] for key in ("label", "weekday") if key in declared}
+            )
+    elif resolution == "year":
+        time.attrs["resolution"] = resolution
+    elif resolution == "number" or unit not in (None, "year"):
+        attrs = {"resolution": "number", **({"units": unit} if unit else {})}
+        return cases.assign_coords(time=("time", time.values.astype(float), attrs))
+    return cases
+
+
+def _still_closing(time: xr.DataArray, declared: Mapping[str, str]) -> bool:
+    """Tell whether dates marked as ends of periods still are, and were not shifted or resampled."""
+    if declared.get("label") != "end" or (time.size > 1 and time.dt.is_month_start.all()):
+        return False
+    return declared.get("weekday") in (None, closing_attrs(time.values).get("weekday"))
+
+
+def _open(source: object, encoding: str | None, sheet: str | int | None) -> Sheet:
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return frame_sheet(source)
+    if isinstance(source, str | os.PathLike):
+        return read_sheet(Path(source), encoding, sheet)
+    raise EpisimError(
+        f"Case data must be a path or a table with named columns, not {type(source).__name__}."
+    )
+
+
+def _records(
+    sheet: Sheet, time: str | None, times: TimeReader, selection: Selection, line_list: bool
+) -> Records:
+    table = find_table(sheet, time, selection, line_list)
+    parts = find_time(table.columns, time, table.row_labels, times.dates.weeks)
+    numbers = replace(times.numbers, neighbours=[*table.columns, table.other_cells])
+    names = [column.name for column in table.columns]
+    return Records(table, parts, replace(times, numbers=numbers, names=names), selection)
+
+
+def _check_spelling(
+    decimal: object, dayfirst: object, date_format: str | None, weeks: object
+) -> None:
+    if decimal not in (None, ".", ","):
+        raise EpisimError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if dayfirst not in (None, True, False):
+        raise EpisimError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    if date_format is not None and not any(year in date_format for year in ("%Y", "%y", "%G")):
+        raise EpisimError(f"date_format={date_format!r} has no year. Dates need one: %Y or %y.")
+    if weeks not in (None, "iso", "mmwr"):
+        raise unknown("calendar", weeks, ("iso", "mmwr"), "for weeks=")
+
+
+def _check_counting(duplicates: str, count: str | None, cumulative: object) -> None:
+    if duplicates not in get_args(Duplicates):
+        raise unknown("choice", duplicates, get_args(Duplicates), "for duplicates=")
+    if count not in (None, *get_args(Count)):
+        raise unknown("period", count, get_args(Count), "for count=")
+    if not isinstance(cumulative, bool | np.bool_ | Iterable):
+        raise EpisimError(f"cumulative must be True, False or column names, not {cumulative!r}.")
+    if count is not None and (duplicates != "error" or cumulative is not False):
+        raise EpisimError(
+            "With count=, each row is one case. Leave out duplicates= and cumulative=."
+        )
+
+
+def _missing_marks(missing: str | float | Iterable[str | float]) -> list[str]:
+    marks = missing if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
+    return [as_text(as_cell(mark)) for mark in marks]

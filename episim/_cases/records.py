@@ -1,0 +1,161 @@
+"""Tables with a row for each time, or for each case: which columns are series, and their values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from episim._cases import headers
+from episim._cases.cells import Column, as_text, is_missing
+from episim._cases.counts import Count, count_rows
+from episim._cases.frames import as_dataset
+from episim._cases.layout import Table
+from episim._cases.numbers import holds_numbers, readings, warn_if_partly_numbers
+from episim._cases.repeats import Duplicates, Repeats, merge_repeats
+from episim._cases.selection import Selection, list_values, match_key
+from episim._cases.time_column import join_parts
+from episim._cases.times import TimeReader
+from episim._errors import EpisimError, warn
+
+
+@dataclass(frozen=True)
+class Records:
+    """A table whose time is in `time_parts`, one column or several."""
+
+    table: Table
+    time_parts: list[Column]
+    times: TimeReader
+    selection: Selection
+
+    @property
+    def source(self) -> str:
+        """The table's name in messages."""
+        return self.time_parts[0].source
+
+    def read_series(self, duplicates: Duplicates) -> xr.Dataset:
+        """Return the columns of numbers with one row for each time."""
+        time_column = join_parts(self.time_parts)
+        times = self.times.read(time_column)
+        index = pd.Index(times.values)
+        series, labels, text = self._sort_columns(index.has_duplicates)
+        can_count = times.dtype.kind == "M" or times.attrs.get("units") in ("day", "week", "month")
+        count = _unit(times) if can_count else None
+        repeats = Repeats(times.values, labels + text, series) if index.has_duplicates else None
+        if repeats is not None and duplicates == "error":
+            raise self._repeated_time(time_column, times, repeats.advice(self.selection, count))
+        for column in text:
+            warn_if_partly_numbers(column, self.times.numbers.missing)
+        if not series:
+            advice = f" If each row is one case, pass count={count!r}." if count else ""
+            raise EpisimError(f"{self.source} has no column of numbers beside the time.{advice}")
+        frame = pd.DataFrame(self._values(series), index=index)
+        if repeats is None:
+            self._warn_of_mixed_places(labels + text)
+            return as_dataset(frame, times.attrs)
+        if duplicates == "sum":
+            repeats.check_sum(frame, self.source, self.selection, count)
+        return as_dataset(merge_repeats(frame, duplicates), times.attrs)
+
+    def count_cases(self, unit: Count) -> xr.Dataset:
+        """Count the rows of a line list in each day, week or month."""
+        parts = list(map(self.times.numbers.without_missing_marks, self.time_parts))
+        absent = {cell for part in parts for cell in set(part.cells) if is_missing(cell)}
+        dated = [absent.isdisjoint(row) for row in zip(*(p.cells for p in parts), strict=True)]
+        time_column = join_parts(parts)
+        if not any(dated):
+            raise time_column.error(
+                0, "is no time, and no other row has one. Name another column with time=."
+            )
+        labels = self.times.read(time_column.select(dated), keep_hours=True)
+        if not all(dated):
+            warn(
+                f"{self.source}: {dated.count(False)} of {len(dated)} rows have no "
+                f"{time_column.name or 'time'} and are not counted. The first is on "
+                f"{time_column.places[dated.index(False)]}."
+            )
+        for column in self._other_columns():
+            if headers.is_count(column.name) and _has_other_than_ones(column):
+                warn(
+                    f"{self.source}: each row was counted as one case, whatever its "
+                    f"{column.name!r}. To add that column up, pass duplicates='sum' in place of "
+                    "count=."
+                )
+        return count_rows(labels, unit, self.times.calendar(time_column) or "iso", self.source)
+
+    def _other_columns(self) -> list[Column]:
+        columns = self.table.columns
+        return [c for c in columns if c.name and not any(c is part for part in self.time_parts)]
+
+    def _sort_columns(self, repeated: bool) -> tuple[list[Column], list[Column], list[Column]]:
+        """Sort the columns into series, labels such as codes and regions, and other text."""
+        series, labels, text = [], [], []
+        for column in self._other_columns():
+            if self.selection.fixes(column.name) or _is_label(column, repeated):
+                labels.append(column)
+            elif holds_numbers(unmarked := self.times.numbers.without_missing_marks(column)):
+                series.append(unmarked)
+            else:
+                text.append(unmarked)
+        return series, labels, text
+
+    def _values(self, series: list[Column]) -> dict[str, np.ndarray]:
+        values = {}
+        for column in series:
+            name = "time_column" if column.name == "time" else column.name
+            if name in values:
+                raise EpisimError(f"{self.source} has two columns named {name!r}. Rename one.")
+            values[name] = self.times.numbers.read(column)
+        return values
+
+    def _repeated_time(self, column: Column, times: xr.Variable, advice: str) -> EpisimError:
+        later = int(pd.Index(times.values).duplicated().argmax())
+        earlier = int(np.argmax(times.values == times.values[later]))
+        if times.attrs.get("units") in ("week", "month"):
+            advice += " If the rows are of several years, add a column 'year'."
+        return column.error(later, f"repeats the time on {column.places[earlier]}. {advice}")
+
+    def _warn_of_mixed_places(self, labels: list[Column]) -> None:
+        """Places that report on different days or at different hours never repeat a time."""
+        if self.selection.country is not None:
+            return
+        for column in labels:
+            if not headers.is_place(column.name) or self.selection.fixes(column.name):
+                continue
+            places = list(
+                {match_key(c): as_text(c) for c in dict.fromkeys(column.cells) if c}.values()
+            )
+            if len(places) > 1:
+                warn(
+                    f"{self.source}: rows with different {column.name} ({list_values(places)}) "
+                    "were read as one series. Choose one, as in "
+                    f"{self.selection.extended({column.name: places[0]})}."
+                )
+                return
+
+
+def _unit(times: xr.Variable) -> str:
+    return times.attrs.get("units") or times.attrs["resolution"]
+
+
+def _is_label(column: Column, repeated: bool) -> bool:
+    """Tell whether a column says what a row is about, even if it does so in numbers."""
+    if headers.is_coordinate(column.name):
+        return repeated or len(set(column.cells)) == 1
+    if repeated and _is_calendar_field(column.name):
+        return True  # a sum of years means nothing
+    if not (headers.is_identifier(column.name) or headers.is_group(column.name)):
+        return False
+    numbers = [readings(cell).get(".") for cell in set(column.cells) if not is_missing(cell)]
+    if any(number is not None and number % 1 for number in numbers):
+        return None in numbers  # such as a mean age
+    # With one row for each time, a changing number under "county" is that county's count.
+    return headers.is_identifier(column.name) or repeated or len(numbers) <= 1 or None in numbers
+
+
+def _is_calendar_field(name: str) -> bool:
+    return headers.time_kind(name) in headers.UNITS and not name.endswith("s")
+
+
+def _has_other_than_ones(column: Column) -> bool:
+    return any(readings(cell).get(".", 1) != 1 for cell in set(column.cells))

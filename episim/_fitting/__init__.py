@@ -1,1 +1,0 @@
-"""Case tables, estimation and forecasts."""

@@ -1,0 +1,1 @@
+"""Estimates from case data, their uncertainty, and forecasts."""

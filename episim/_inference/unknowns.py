@@ -1,0 +1,178 @@
+"""The model to fit and the names to estimate, resolved and checked before any computing."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from episim._ensemble.sweep import ModelLike, Values, as_model, make_sweep
+from episim._ensemble.validity import check_values
+from episim._errors import EpisimError, unknown, warn
+from episim._inference.curves import Curves
+from episim._model import fields
+from episim._model.model import Model
+from episim._symbolic.calculus import derivative
+from episim._symbolic.expression import REGIME, TIME, ZERO
+from episim._symbolic.parser import CONSTANTS, parse
+
+MAX_ESTIMATES = 20
+Bounds = Mapping[str, tuple[float, float]]
+
+
+def read_bounds(estimate: Bounds) -> Bounds:
+    """Check the `estimate` argument."""
+
+    def check(ends: Any, place: str) -> tuple[float, float]:
+        low, high = fields.interval(ends, place)
+        return fields.real(low, f"a bound in {place}"), fields.real(high, f"a bound in {place}")
+
+    bounds = fields.table(estimate, "estimate", check)
+    fields.whole(len(bounds), "the number of names in `estimate`", 1, MAX_ESTIMATES)
+    return bounds
+
+
+def _single_values(given: Values, place: str, bounds: Bounds) -> dict[str, Any]:
+    def check(value: Any, place: str) -> Any:
+        if np.iterable(value) and not isinstance(value, str):
+            raise EpisimError(f"A fit takes one value for {place}. Fit once for each in a loop.")
+        return fields.formula(value, place)
+
+    if isinstance(given, pd.DataFrame):
+        if len(given) != 1:
+            raise EpisimError(f"A fit takes one row in `{place}`. Fit once for each in a loop.")
+        given = given.iloc[0]
+    given = given.to_dict() if isinstance(given, pd.Series) else given
+    values = dict(fields.table(given, place, check))
+    for name in bounds:
+        if not isinstance(values.get(name, 0.0), float):
+            raise EpisimError(
+                f"{name} has a formula or a covariate in `{place}` and is to be estimated. Choose "
+                "one."
+            )
+    return values
+
+
+def prepare_model(
+    given: ModelLike,
+    example: str | None,
+    params: Values,
+    initial: Values,
+    bounds: Bounds,
+    formulas: Iterable[str],
+) -> Model:
+    """Return the model with the caller's values, and with a first guess for each estimate."""
+    model = as_model(given)
+    params = _single_values(params, "params", bounds)
+    initial = _single_values(initial, "initial", bounds)
+    stored = model.examples.get(example or "", model)
+    for name, (low, high) in bounds.items():
+        values, defaults = (
+            (initial, stored.initial) if name in model.states else (params, stored.params)
+        )
+        guess = values.get(name, defaults.get(name))
+        if not isinstance(guess, float) or not low <= guess <= high:
+            guess = math.sqrt(low * high) if low > 0 else (low + high) / 2
+        values[name] = guess
+
+    observed = {name for formula in formulas for name in parse(formula).names}
+    model = _with_reporting_parameters(model, observed, params)
+    (model,) = make_sweep(model, example, params, initial).models
+
+    known = [*model.states, *model.parameters, *model._equations.definitions, TIME]
+    undefined = observed.difference(known, CONSTANTS)
+    if undefined:
+        error = unknown("name", min(undefined), known, "in observe")
+        raise EpisimError(f"{error} A new parameter needs an entry in `params` or `estimate`.")
+    _check_ranges(model, bounds)
+    return model
+
+
+def _with_reporting_parameters(model: Model, observed: set[str], params: dict[str, Any]) -> Model:
+    """Add the parameters, such as a reporting fraction, that only what is observed uses."""
+    own = {*model.states, *model.parameters, *model._equations.definitions, TIME}
+    pending = observed - own
+    added: dict[str, Any] = {}
+    # The value of one may be a formula in further ones.
+    while pending & params.keys():
+        added |= {name: params[name] for name in sorted(pending & params.keys())}
+        pending = {name for value in added.values() for name in parse(value).names}
+        pending -= own | added.keys()
+    examples = {
+        name: dataclasses.replace(example, params={**example.params, **added})
+        for name, example in model.examples.items()
+    }
+    return dataclasses.replace(model, params={**model.params, **added}, examples=examples)
+
+
+def _check_ranges(model: Model, bounds: Bounds) -> None:
+    for name, (low, high) in bounds.items():
+        if name in model.states:
+            least, most = model.bounds.get(name, (0.0, math.inf))
+        else:
+            least, most = model.ranges.get(name, (-math.inf, math.inf))
+        if (isinstance(least, float) and low < least) or (isinstance(most, float) and high > most):
+            raise EpisimError(
+                f"In {model.name}, {name} lies between {least} and {most}, but its bounds in "
+                f"`estimate` are {low:g} and {high:g}. Narrow them."
+            )
+
+
+def check_estimable(curves: Curves) -> None:
+    """Refuse names that the skeleton does not respond to, and say if regimes are averaged."""
+    model, equations = curves.model, curves.model._equations
+    bodies = [*curves.skeleton.drift, *curves.levels, *equations.initial.values()]
+    bodies += [effect for train in curves.skeleton.impulses for effect in train.effect]
+    noise = [body for _, body in equations.coefficients()]
+    noise += [source.law.draw + source.law.clock for source in equations.jumps]
+    switching = [rate for row in equations.generator for rate in row]
+
+    def appears(name: str, among: Collection[Any]) -> bool:
+        return any(name in body.names for body in among)
+
+    for name, is_change_point in zip(curves.names, curves.is_change_point, strict=True):
+        if name in model.states or (is_change_point and not appears(name, switching)):
+            continue
+        if appears(name, switching) or (appears(name, noise) and not appears(name, bodies)):
+            kind = "a switching rate" if appears(name, switching) else "a noise intensity"
+            raise EpisimError(
+                f"{name} is {kind} of {model.name}, and fitting the noise-free skeleton cannot "
+                "estimate it. Take it out of `estimate`, and set it in `params` for forecasts."
+            )
+        if not appears(name, bodies):
+            raise EpisimError(
+                f"{name} has no effect on {model.name} or on what is observed. Take it out of "
+                "`estimate`."
+            )
+        if all(derivative(body, name) is ZERO for body in bodies):
+            raise EpisimError(
+                f"{name} only sets a threshold on a state, which gives the search no slope to "
+                f"follow. Smooth the change, as in (1 + tanh((I - {name})/width))/2."
+            )
+    if appears(REGIME, equations.mean_drift):
+        warn(
+            f"{model.name} switches between regimes, so its drift is fitted as their long-run "
+            "average. That suits only switching that is fast beside the epidemic. To fit one "
+            "regime, give each switched name one value in `params`."
+        )
+
+
+def check_some_valid(curves: Curves, candidates: np.ndarray) -> None:
+    """Refuse values that the model rejects wherever the estimates may lie."""
+    errors = []
+    for values in candidates:
+        try:
+            return check_values(curves.model, curves.case(values[None]).values, curves.times[-1])
+        except EpisimError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def with_estimates(model: Model, estimates: Mapping[str, float]) -> Model:
+    """Write values of parameters and of initial states into the model."""
+    return model.replace(
+        params={name: value for name, value in estimates.items() if name not in model.states},
+        initial={name: value for name, value in estimates.items() if name in model.states},
+    )

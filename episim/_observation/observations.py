@@ -1,0 +1,164 @@
+"""What was observed: each series, its expression in the model, and the times that it covers."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from episim._cases.cells import variable_name
+from episim._ensemble.validity import check_covariates
+from episim._errors import EpisimError, unknown
+from episim._model import fields
+from episim._model.fields import Formula
+from episim._model.model import Model
+from episim._observation.clock import Moment, doubts_about_zero, set_clock
+from episim._observation.periods import Calendar, positions, reporting_periods
+from episim._symbolic.expression import TIME, Expr, substitute
+from episim._symbolic.parser import parse
+
+MAX_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Incidence:
+    """A series of counts, each compared with ∫ rate dt over its reporting period.
+
+    A missing row or value is left out. It is not zero, and it widens no other period. What an
+    `Impulse` moves within a period is not counted.
+
+    Parameters
+    ----------
+    rate : str
+        Events per unit of the model's time, as an expression in states, parameters and t.
+    period : float or str, optional
+        The length of every period, in the model's time, or a unit such as "day" or "month".
+        By default it is the usual spacing of the rows.
+    label : {"start", "end"}, optional
+        Whether a row's date is the first or the last day of its period. A plain number is the
+        instant at which the period starts or ends. By default it is "end" under a header such as
+        "week ending", and otherwise "start".
+
+    Examples
+    --------
+    >>> es.Incidence("beta*S*I", period="week", label="end")
+    Incidence(rate='beta*S*I', period='week', label='end')
+    """
+
+    rate: str
+    _: KW_ONLY
+    period: float | str | None = None
+    label: Literal["start", "end"] | None = None
+
+    def __post_init__(self) -> None:
+        fields.formula(fields.text(self.rate, "the rate of Incidence"), "the rate of Incidence")
+        if self.period is not None:
+            check = fields.time_unit if isinstance(self.period, str) else fields.positive
+            fields.store(self, period=check(self.period, "period"))
+        if self.label not in (None, "start", "end"):
+            raise unknown("label", self.label, ("start", "end"), "of Incidence")
+
+
+class Observations(NamedTuple):
+    """Arrays along (series, row). A level has `start` equal to `end`; times are the model's."""
+
+    names: tuple[str, ...]
+    formulas: tuple[str, ...]
+    values: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    time: np.ndarray  # of each row's label
+
+    @property
+    def present(self) -> np.ndarray:
+        """Mask the values that are not missing."""
+        return ~np.isnan(self.values)
+
+    @property
+    def are_counts(self) -> np.ndarray:
+        """Mask the series that are integrals over periods."""
+        return self.end[:, 0] > self.start[:, 0]
+
+
+def read_observe(observe: Mapping[str, str | Incidence]) -> dict[str, str | Incidence]:
+    """Check the `observe` argument, and name its keys as the table's columns are named."""
+
+    def check(value: object, place: str) -> str | Incidence:
+        if isinstance(value, Incidence):
+            return value
+        return str(fields.formula(fields.text(value, place), place))
+
+    given = fields.table(observe, "observe", check)
+    named = {variable_name(column): value for column, value in given.items()}
+    if not given or len(named) < len(given):
+        raise EpisimError("Name each column once in `observe`, as in observe={'in_bed': 'I'}.")
+    return named
+
+
+def formula_of(observed: str | Incidence) -> str:
+    """Return the expression of a level or of a rate."""
+    return observed.rate if isinstance(observed, Incidence) else observed
+
+
+class Placement(NamedTuple):
+    """Where the data lie in the model's time."""
+
+    calendar: Calendar
+    t_start: float  # the model's time of the initial state
+    doubts: list[str]
+
+
+def gather_observations(
+    cases: xr.Dataset, observe: Mapping[str, str | Incidence], model: Model, t_start: Moment | None
+) -> tuple[Observations, Placement]:
+    """Place the observed columns in the model's time."""
+    time = cases["time"]
+    fields.whole(len(time), "the number of rows", 1, MAX_ROWS)
+    for name in observe:
+        if name not in cases.data_vars:
+            raise unknown("column", name, map(str, cases.data_vars), "in observe")
+        if cases[name].isnull().all() or np.isinf(cases[name]).any():
+            raise EpisimError(f"The column {name!r} is empty or infinite. Check the table.")
+    calendar, labels = Calendar.of(time, model), positions(time)
+    spans = [
+        reporting_periods(time, calendar, observed.period, observed.label)
+        if isinstance(observed, Incidence)
+        else (labels, labels)
+        for observed in observe.values()
+    ]
+    values = np.array([cases[name].values for name in observe])
+    rows = ~np.isnan(values).all(axis=0)
+    start, end = (np.array(edges) for edges in zip(*spans, strict=True))
+    first, last = float(start[~np.isnan(values)].min()), float(end[~np.isnan(values)].max())
+    if first == last:
+        raise EpisimError("All observations are at one time. A fit needs several.")
+    formulas = tuple(map(formula_of, observe.values()))
+    calendar, initial_time = set_clock(calendar, model, t_start, first, last)
+    doubts = []
+    if t_start is None and model.t_start == 0:
+        first_row = first if rows[0] else float(start.min())
+        doubts = doubts_about_zero(calendar, first_row, first, _depends_on_time(model, formulas))
+    start, end, labels = (calendar.to_time(x[..., rows]) for x in (start, end, labels))
+    observations = Observations(tuple(observe), formulas, values[:, rows], start, end, labels)
+    return observations, Placement(calendar, initial_time, doubts)
+
+
+def resolve_formulas(model: Model, formulas: Iterable[Formula]) -> list[Expr]:
+    """Parse formulas, and expand the names that the model defines."""
+    return [substitute(parse(formula), model._equations.definitions) for formula in formulas]
+
+
+def check_observed_covariates(model: Model, formulas: Sequence[str], t_end: float) -> None:
+    """Refuse a covariate that ends too soon, also if it appears only in what is observed."""
+    bodies = tuple(resolve_formulas(model, formulas))
+    observed = dataclasses.replace(
+        model._equations, states=tuple(formulas), drift=bodies, diffusion={}, jumps=(), impulses=()
+    )
+    check_covariates(observed, model.t_start, t_end)
+
+
+def _depends_on_time(model: Model, formulas: Sequence[str]) -> bool:
+    bodies = resolve_formulas(model, formulas)
+    return model._equations.depends_on_time or any(TIME in body.names for body in bodies)

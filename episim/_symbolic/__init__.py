@@ -1,0 +1,1 @@
+"""Expression trees: parsing, calculus, evaluation and bounds. It knows nothing of epidemics."""
