@@ -8,10 +8,9 @@ import numpy as np
 from episim._ensemble.skeleton import Skeleton
 from episim._ensemble.sweep import Case, Sweep
 from episim._model.model import Model
-from episim._observation.observations import Observations
+from episim._observation.observations import Observations, resolve_formulas
 from episim._symbolic.evaluate import Evaluator
-from episim._symbolic.expression import COMPARISONS, TIME, Expr, nodes, substitute
-from episim._symbolic.parser import parse
+from episim._symbolic.expression import COMPARISONS, TIME, Expr, nodes
 
 FEWEST_STEPS, MOST_STEPS = 100, 2**16
 _BATCH_FLOATS = 2**22
@@ -23,7 +22,7 @@ class Curves:
     def __init__(self, model: Model, observations: Observations, names: Sequence[str]) -> None:
         self.model, self.observations, self.names = model, observations, tuple(names)
         (self._base,) = Sweep((model,), {}).cases(checked=False)
-        bodies = [substitute(parse(f), model._equations.definitions) for f in observations.formulas]
+        bodies = resolve_formulas(model, observations.formulas)
         counts = observations.are_counts
         self.skeleton = Skeleton(self._base, [bodies[k] for k in np.flatnonzero(counts)])
         self.levels = [self.skeleton.average(bodies[k]) for k in np.flatnonzero(~counts)]
@@ -32,8 +31,9 @@ class Curves:
 
         # `_table` holds the integrals first and then the levels.
         present = observations.present
-        self._rows = np.argsort(np.argsort(~counts, kind="stable"))[np.nonzero(present)[0]]
-        self._is_count = self._rows < counts.sum()
+        series, _ = np.nonzero(present)
+        row_of_series = np.where(counts, counts.cumsum(), counts.sum() + (~counts).cumsum()) - 1
+        self._rows, self._is_count = row_of_series[series], counts[series]
         edges = np.stack([observations.start[present], observations.end[present]])
         edges = np.maximum(edges, model.t_start)
         self.horizon = edges.max() - model.t_start

@@ -1,6 +1,7 @@
 """What was observed: each series, its expression in the model, and the times that it covers."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, NamedTuple
 
@@ -8,12 +9,14 @@ import numpy as np
 import xarray as xr
 
 from episim._cases.cells import variable_name
+from episim._ensemble.validity import check_covariates
 from episim._errors import EpisimError, unknown
 from episim._model import fields
+from episim._model.fields import Formula
 from episim._model.model import Model
 from episim._observation.clock import Moment, doubts_about_zero, set_clock
 from episim._observation.periods import Calendar, positions, reporting_periods
-from episim._symbolic.expression import TIME, substitute
+from episim._symbolic.expression import TIME, Expr, substitute
 from episim._symbolic.parser import parse
 
 MAX_ROWS = 20_000
@@ -33,9 +36,10 @@ class Incidence:
     period : float or str, optional
         The length of every period, in the model's time, or a unit such as "day" or "month".
         By default it is the usual spacing of the rows.
-    label : {"start", "end"}, default "start"
+    label : {"start", "end"}, optional
         Whether a row's date is the first or the last day of its period. A plain number is the
-        instant at which the period starts or ends.
+        instant at which the period starts or ends. By default it is "end" under a header such as
+        "week ending", and otherwise "start".
 
     Examples
     --------
@@ -46,14 +50,14 @@ class Incidence:
     rate: str
     _: KW_ONLY
     period: float | str | None = None
-    label: Literal["start", "end"] = "start"
+    label: Literal["start", "end"] | None = None
 
     def __post_init__(self) -> None:
         fields.formula(fields.text(self.rate, "the rate of Incidence"), "the rate of Incidence")
         if self.period is not None:
             check = fields.time_unit if isinstance(self.period, str) else fields.positive
             fields.store(self, period=check(self.period, "period"))
-        if self.label not in ("start", "end"):
+        if self.label not in (None, "start", "end"):
             raise unknown("label", self.label, ("start", "end"), "of Incidence")
 
 
@@ -141,7 +145,20 @@ def gather_observations(
     return observations, Placement(calendar, initial_time, doubts)
 
 
-def _depends_on_time(model: Model, formulas: tuple[str, ...]) -> bool:
-    equations = model._equations
-    observed = (substitute(parse(formula), equations.definitions) for formula in formulas)
-    return equations.depends_on_time or any(TIME in body.names for body in observed)
+def resolve_formulas(model: Model, formulas: Iterable[Formula]) -> list[Expr]:
+    """Parse formulas, and expand the names that the model defines."""
+    return [substitute(parse(formula), model._equations.definitions) for formula in formulas]
+
+
+def check_observed_covariates(model: Model, formulas: Sequence[str], t_end: float) -> None:
+    """Refuse a covariate that ends too soon, also if it appears only in what is observed."""
+    bodies = tuple(resolve_formulas(model, formulas))
+    observed = dataclasses.replace(
+        model._equations, states=tuple(formulas), drift=bodies, diffusion={}, jumps=(), impulses=()
+    )
+    check_covariates(observed, model.t_start, t_end)
+
+
+def _depends_on_time(model: Model, formulas: Sequence[str]) -> bool:
+    bodies = resolve_formulas(model, formulas)
+    return model._equations.depends_on_time or any(TIME in body.names for body in bodies)

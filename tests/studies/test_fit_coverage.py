@@ -1,4 +1,4 @@
-"""Coverage of the intervals. Run as a script, with a count such as 1000, for the larger study."""
+"""Coverage of the intervals. Run this file with an argument, as 1000, for the larger study."""
 
 import sys
 import warnings
