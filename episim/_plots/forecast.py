@@ -10,7 +10,7 @@ import xarray as xr
 
 from episim._diagnostics import paths
 from episim._diagnostics.paths import Variable
-from episim._ensemble import pieces, runs
+from episim._ensemble import runs, subsets
 from episim._errors import EpisimError
 from episim._plots import facets, reduction, style
 
@@ -38,9 +38,9 @@ def plot_forecast(ds: xr.Dataset, variables: Sequence[Variable]) -> Any:
             "simulation, use ds.epi.plot.paths()."
         )
     others = [str(dim) for dim in ds.dims if dim not in ("model", *_POOLED, "time", "report")]
-    if others or not pieces.is_one_piece(ds):
+    if others or not subsets.is_uniform(ds):
         raise EpisimError("This joins several forecasts. Draw each by itself, and add the figures.")
-    ds = pieces.one_piece(ds)
+    ds = subsets.without_gaps(ds)
     ds = ds.expand_dims([dim for dim in ("model", *_POOLED) if dim not in ds.dims])
     reported = [str(name) for name, array in ds.items() if "report" in array.dims]
     variables = variables or reported or facets.chosen_variables(ds, ())

@@ -6,7 +6,6 @@ import io
 import warnings
 import zipfile
 from datetime import datetime
-from pathlib import Path
 
 import openpyxl
 import pandas as pd
@@ -14,6 +13,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import DATA
 from table_support import dates, offered, read, refusal, saved, values, warned
 from test_table_selection import ACROSS, COUNTIES, LOCATIONS
 from test_table_times import LINE_LIST, SEASON
@@ -21,7 +21,6 @@ from test_table_times import LINE_LIST, SEASON
 import episim as es
 from episim._cases import delimited, files, selection, workbooks
 
-DATA = Path(__file__).parent / "data"
 FLAGGED = """date,cases,reported
 2024-03-11,1,TRUE
 2024-03-12,0,FALSE

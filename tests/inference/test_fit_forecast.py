@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from support import assert_mean
+from support import DATA, assert_mean
 
 import episim as es
 from episim._cli import main
@@ -157,7 +157,7 @@ def test_a_saved_fit_reports_and_forecasts_as_the_original():
 
 def test_a_fit_of_format_1_opens_whole_and_forecasts(fit):
     # The first release wrote it, from the same call as `fit`.
-    path = Path(__file__).parent / "data" / "fit_format_1.nc"
+    path = DATA / "fit_format_1.nc"
     stored, old = xr.load_dataset(path), es.load_fit(path)
     assert stored.attrs["episim_fit_format_version"] == 1
     assert old.summary()["ci_low"].tolist() == stored["ci_low"].values.tolist()

@@ -1,6 +1,7 @@
 """Likelihoods, derived values, and warnings about the data.
 
-`python tests/inference/test_fit_judgement.py 200` counts how often running totals draw a warning.
+`PYTHONPATH=tests python tests/inference/test_fit_judgement.py 200` counts how often running totals
+draw a warning.
 """
 
 import sys
@@ -10,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from outbreaks import SIR_ARGUMENTS, studies
 from scipy import signal, stats
-from test_fit_forecast_coverage import SIR_ARGUMENTS, studies
 
 import episim as es
 
