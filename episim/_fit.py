@@ -16,6 +16,7 @@ from episim._inference import estimation, record, summary
 from episim._inference.forecast import forecast
 from episim._inference.scenarios import Scenarios
 from episim._model.model import Model
+from episim._netcdf import open_file
 from episim._observation.clock import Moment
 from episim._observation.observations import Incidence
 
@@ -269,6 +270,6 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     True
     """
     times = xr.coders.CFDatetimeCoder(time_unit="s")
-    with storage.open_file(path, "a saved fit", decode_times=times, decode_timedelta=False) as file:
+    with open_file(path, "a saved fit", decode_times=times, decode_timedelta=False) as file:
         dataset = file.load()
     return Fit(record.checked_record(dataset, str(path)))

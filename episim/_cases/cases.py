@@ -25,6 +25,7 @@ from episim._cases.time_column import find_time
 from episim._cases.times import TimeReader, closing_attrs, read_origin
 from episim._cases.wide import WideTable, find_wide_header
 from episim._errors import EpisimError, unknown
+from episim._netcdf import open_file
 
 CaseData: TypeAlias = (
     "str | os.PathLike[str] | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray"
@@ -165,10 +166,9 @@ def as_cases(data: CaseData) -> xr.Dataset:
     Variables are renamed by `variable_name`, and an unnamed series is called "cases".
     """
     if isinstance(data, str | os.PathLike) and Path(data).suffix.lower() == ".nc":
-        try:
-            data = xr.load_dataset(data, decode_times=xr.coders.CFDatetimeCoder(time_unit="s"))
-        except (OSError, ValueError) as error:
-            raise EpisimError(f"Cannot read {data} as netCDF: {error}") from error
+        seconds = xr.coders.CFDatetimeCoder(time_unit="s")
+        with open_file(data, "a case table", decode_times=seconds) as file:
+            data = file.load()
     if isinstance(data, xr.Dataset | xr.DataArray):
         return _from_xarray(as_series_dataset(data))
     try:

@@ -11,7 +11,7 @@ from episim._files import check_destination, write_atomically
 
 
 def _open(path: Path) -> AbstractContextManager[Any]:
-    from episim._ensemble.storage import open_file
+    from episim._netcdf import open_file
 
     return open_file(path, "a file from `episim run`", chunks={"seed": "auto", "parameter": 1})
 

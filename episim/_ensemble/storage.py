@@ -4,16 +4,14 @@ An HDF5 file does not survive a kill or a full disk. So each finished chunk firs
 file of its own in a folder beside the target, and the netCDF file is put together from those.
 """
 
-import contextlib
 import functools
 import glob
 import itertools
 import math
 import os
 import shutil
-import warnings
 import zipfile
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +31,6 @@ from episim._model import fields
 _BATCH_BYTES = 2**30  # that this process holds at once
 _STORED_CHUNK_BYTES = 2**21
 
-_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF\x01", b"CDF\x02", b"CDF\x05")  # how netCDF files start
 
 Index = tuple[int, ...]
 
@@ -177,42 +174,6 @@ def to_netcdf(
         bar.advance(task)
     for folder in target.parent.glob(f"{glob.escape(target.name)}.partial-{'[0-9a-f]' * 12}"):
         shutil.rmtree(folder, ignore_errors=True)
-
-
-@contextlib.contextmanager
-def open_file(path: str | os.PathLike[str], wanted: str, **options: Any) -> Iterator[xr.Dataset]:
-    """Open a netCDF file. If it is damaged, say so, also when that shows only in its data."""
-    file = Path(path).expanduser()
-
-    def damaged(cause: object) -> EpisimError:
-        return EpisimError(
-            f"{path} is damaged ({cause}). Restore it from a copy, or make it again."
-        )
-
-    try:
-        with file.open("rb") as stream:
-            start = stream.read(8)
-    except OSError as error:
-        raise EpisimError(f"Cannot read {path}: {error.strerror}. Give {wanted}.") from None
-    try:
-        with warnings.catch_warnings():
-            # Checksums are stored by chunk, and dask's chunks need not match those.
-            warnings.filterwarnings("ignore", "The specified chunks separate")
-            ds = xr.open_dataset(file, engine="netcdf4", **options)
-    except (OSError, ValueError, RuntimeError, AttributeError, KeyError) as error:
-        if not any(start.startswith(known) or known.startswith(start) for known in _SIGNATURES):
-            raise EpisimError(
-                f"Cannot read {path}: it is not a netCDF file, or its start is damaged. Give "
-                f"{wanted}."
-            ) from None
-        raise damaged(getattr(error, "strerror", None) or error) from None
-    with ds:
-        try:
-            yield ds
-        except (RuntimeError, UnicodeDecodeError) as error:
-            if isinstance(error, RuntimeError) and not str(error).startswith("NetCDF"):
-                raise
-            raise damaged(error) from None
 
 
 def _assemble(spool: _Spool, ds: xr.Dataset, target: Path, level: int, overwrite: bool) -> None:

@@ -80,10 +80,13 @@ def describe(fit: xr.Dataset) -> str:
     unit = f", in {model.time_unit}s" if model.time_unit else ""
     start = model.t_start
     clock = f", where t = {start:.10g}" if start else ""
+    origin = calendar.show_time(start)
+    if calendar.kind == "number" and calendar.scale != 1 and model.time_unit:
+        origin = f"{calendar.data_unit(model.time_unit)} {origin}"
     lines = [
         f"{fit.attrs['title']}, {fit.attrs['loss'].replace('_', ' ')} loss, "
         f"{100 * fit.attrs['level']:g}% intervals",
-        f"Time runs from {calendar.show_time(start)}{clock}{unit}.",
+        f"Time runs from {origin}{clock}{unit}.",
         *(_describe_series(fit.sel(series=name)) for name in fit["series"].values),
         f"Log-likelihood {log_likelihood(fit):.2f}, AIC {aic(fit):.2f}.",
         "",

@@ -78,6 +78,11 @@ class Calendar:
         """Whether t can be the data's own time: plain numbers, or years for a model in years."""
         return self.kind == "number" or (self.kind == "year" and self.scale == 1)
 
+    def data_unit(self, model_unit: str) -> str:
+        """Name the unit of the positions, given that of the model."""
+        days = self.scale * DAYS[model_unit]
+        return min(DAYS, key=lambda unit: abs(np.log(DAYS[unit] / days)))
+
     def to_time(self, position: Any) -> np.ndarray:
         """Convert positions to the model's time."""
         return (np.asarray(position) - self.origin) * self.scale

@@ -63,7 +63,7 @@ def test_a_week_ending_header_says_what_a_count_covers(first_day, label, start):
 
 def test_a_reporting_hour_that_moves_gives_daily_counts():
     labels = [f"2024-03-{11 + n}T{16 if n < 4 else 15}:00:00" for n in range(9)]
-    fit = fit_rate(saved(table("date", labels, range(1, 10))))
+    fit = fit_rate(saved(table("date", labels, [1, 3, 2, 4, 6, 5, 7, 9, 8])))
     assert fit.dataset["period_end"].values[0].tolist() == list(range(1, 10))
     assert fit.params["k"] == pytest.approx(5)
 
@@ -117,3 +117,17 @@ def test_cumulative_applies_to_the_counts():
 def test_text_that_only_looks_like_an_argument_is_left():
     message = "data/country=Mu/a.csv, line 2: 'count=3' is not a number, and period=3 is low."
     assert as_flags(message) == message
+
+
+def test_the_start_of_a_fit_to_week_numbers_is_named_as_a_week():
+    fit = fit_rate(saved(table("week", [48, 49, 50, 51], [7, 21, 14, 14])))
+    assert "Time runs from week 48, in days." in repr(fit)
+    assert fit.params["k"] == pytest.approx(2)
+
+
+def test_a_damaged_netcdf_table_is_called_damaged(tmp_path):
+    path = tmp_path / "cases.nc"
+    read(table("day", [0, 1, 2], [1, 3, 2])).to_netcdf(path)
+    path.write_bytes(path.read_bytes()[:600])
+    with pytest.raises(es.EpisimError, match="is damaged"):
+        fit_rate(path)
