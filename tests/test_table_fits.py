@@ -61,6 +61,7 @@ def test_a_week_ending_header_says_what_a_count_covers(first_day, label, start):
         assert fit.params["k"] == pytest.approx(2)
 
 
+@pytest.mark.filterwarnings("ignore:The counts in")  # 1, 2, ..., 9 looks like a running total
 def test_a_reporting_hour_that_moves_gives_daily_counts():
     labels = [f"2024-03-{11 + n}T{16 if n < 4 else 15}:00:00" for n in range(9)]
     fit = fit_rate(saved(table("date", labels, range(1, 10))))

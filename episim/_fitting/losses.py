@@ -127,7 +127,8 @@ class LeastSquares(AbstractLoss):
         # Where a few large errors decide the estimates, their variance is only roughly known.
         shares = _shares(influence * np.sqrt(variances))
         freedom = np.median(_degrees_of_freedom(shares))
-        tables, drawn = np.empty((len(rngs), len(expected))), []
+        tables = np.empty((len(rngs), len(expected)))
+        drawn: list[dict[str, AbstractLaw]] = []
         for table, centre, rng in zip(tables, centres, rngs, strict=True):
             # The wild bootstrap, with Student's law in place of the normal one.
             ratio = freedom / rng.chisquare(freedom)
