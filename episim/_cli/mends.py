@@ -1,4 +1,4 @@
-"""The mends in a message about a case table, reworded from Python arguments into flags."""
+"""The mends in a message about a case table or a fit, reworded from Python arguments into flags."""
 
 import ast
 import contextlib
@@ -12,11 +12,12 @@ from episim._errors import EpisimError, EpisimWarning
 
 _NAMES = (
     "time|select|country|sheet|encoding|decimal|missing|dayfirst|date_format|earliest_year|origin"
-    "|weeks|duplicates|count|cumulative|period|label|loss"
+    "|weeks|duplicates|count|cumulative|period|label|loss|t_start"
 )
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _LIST = rf"\[(?:{_TEXT}|[, ])*\]"
-_VALUE = rf"{_TEXT}|{_LIST}|\{{(?:{_TEXT}|{_LIST}|[:, ])*\}}|True|False|(?<=year=)\d+"
+_NUMBER = r"(?:(?<=year=)|(?<=t_start=))-?\d+(?:\.\d+)?(?:e[+-]\d+)?"
+_VALUE = rf"{_TEXT}|{_LIST}|\{{(?:{_TEXT}|{_LIST}|[:, ])*\}}|True|False|{_NUMBER}"
 _ARGUMENT = re.compile(rf"(?<= )(?P<name>{_NAMES})=(?:(?P<value>{_VALUE})|(?=[ ,.]))")
 _INCIDENCE = re.compile(r"es\.Incidence\(\.\.\., ([^()]*)\)")
 

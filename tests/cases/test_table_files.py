@@ -13,10 +13,9 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from invented_tables import ACROSS, COUNTIES, LINE_LIST, LOCATIONS, SEASON
 from support import DATA
 from table_support import dates, offered, read, refusal, saved, values, warned
-from test_table_selection import ACROSS, COUNTIES, LOCATIONS
-from test_table_times import LINE_LIST, SEASON
 
 import episim as es
 from episim._cases import delimited, files, selection, workbooks

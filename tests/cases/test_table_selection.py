@@ -5,42 +5,11 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from invented_tables import ACROSS, COUNTIES, LOCATIONS, REGIONS
 from table_support import dates, offered, read, refusal, saved, values, warned
 
 import episim as es
 from episim._cases.cases import as_cases
-
-REGIONS = """date,region,region_code,age,cases
-2024-03-14,Lornia,0,all,30
-2024-03-14,Eastmoor,7,all,20
-2024-03-14,Eastmoor,7,child,5
-2024-03-14,Westfen,9,all,10
-2024-03-15,Lornia,0,all,44
-2024-03-15,Eastmoor,7,all,28
-2024-03-15,Eastmoor,7,child,8
-2024-03-15,Westfen,9,all,16
-"""
-LOCATIONS = """date,location,location_name,value
-2024-03-16,01,Eastmoor,20
-2024-03-16,02,Westfen,10
-2024-03-16,LO,Lornia,30
-2024-03-23,01,Eastmoor,28
-2024-03-23,02,Westfen,16
-2024-03-23,LO,Lornia,44
-"""
-COUNTIES = """date,county,state,fips,cases
-2024-03-14,Ash,Eastmoor,01001,1
-2024-03-14,Unknown,Eastmoor,,2
-2024-03-14,Ash,Westfen,02001,4
-2024-03-15,Ash,Eastmoor,01001,8
-2024-03-15,Unknown,Eastmoor,,16
-2024-03-15,Ash,Westfen,02001,32
-"""
-ACROSS = """Province/State,Country/Region,Lat,Long,3/12/24,3/13/24,3/14/24,3/15/24
-,Lornia,10.5,20.25,1,4,9,17
-North Isle,Veldara,-3.5,40.0,0,2,3,7
-,Veldara,-5.0,41.5,10,25,52,70
-"""
 
 
 @pytest.mark.parametrize(

@@ -8,32 +8,11 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from invented_tables import LINE_LIST, NO_WEEK_53, SEASON, WEEK_53, table
 from table_support import dates, offered, read, refusal, saved, values, warned
 
 import episim as es
 from episim._cases.cases import as_cases
-
-SEASON = """season,mmwr_year,mmwr_week,cases
-2022-23,2022,51,80
-2022-23,2022,52,131
-2022-23,2023,1,150
-2022-23,2023,2,112
-"""
-NO_WEEK_53 = "year,week,cases\n2015,50,90\n2015,51,140\n2015,52,210\n2016,1,305\n2016,2,280"
-WEEK_53 = "year,week,cases\n2025,51,140\n2025,52,210\n2025,53,305\n2026,1,280\n2026,2,190"
-LINE_LIST = """id,age,onset
-1,34,2024-03-14
-2,8,2024-03-16
-3,61,2024-03-16
-4,27,2024-03-17
-5,45,2024-03-17
-6,19,2024-03-17
-"""
-
-
-def table(header, labels, counts=None):
-    counts = range(1, len(labels) + 1) if counts is None else counts
-    return f"{header},cases\n" + "".join(f"{t},{n}\n" for t, n in zip(labels, counts, strict=True))
 
 
 class TestWeeks:

@@ -5,9 +5,8 @@ import shlex
 
 import pytest
 from click.testing import CliRunner
+from invented_tables import COUNTIES, LINE_LIST, NO_WEEK_53, REGIONS, WEEK_53, table
 from table_support import read, saved
-from test_table_selection import COUNTIES, REGIONS
-from test_table_times import LINE_LIST, NO_WEEK_53, WEEK_53, table
 
 import episim as es
 from episim._cli import main
@@ -131,3 +130,15 @@ def test_a_damaged_netcdf_table_is_called_damaged(tmp_path):
     path.write_bytes(path.read_bytes()[:600])
     with pytest.raises(es.EpisimError, match="is damaged"):
         fit_rate(path)
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [(["2024-03-11", "2024-03-12", "2024-03-13", "2024-03-14"], "2024-03-11"), (range(3, 7), "3")],
+)
+def test_the_start_that_a_warning_offers_is_a_flag(times, expected):
+    text = table("time", times, ["", 2, 3, 1])
+    assert f"--t-start {expected} or" in run(text).stderr
+    result = run(text, f"--t-start {expected}")
+    assert rate(result) == pytest.approx(2, rel=1e-3)
+    assert "--t-start" not in result.stderr
