@@ -127,7 +127,8 @@ class Fit:
         Parameters
         ----------
         t_end : float or date
-            The model's time, or a date such as "2020-06-30".
+            The model's time, or a date such as "2020-06-30". The states stop as that day begins,
+            and the observed series take in a count that closes with it.
         seeds : int or sequence of int, default 100
             The paths for each parameter set, as for `simulate`.
         draws : int, default 200

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from episim._cases.cells import Sheet, as_cell, as_text, variable_name
-from episim._cases.counts import Count, from_running_totals
+from episim._cases.counts import PERIOD_LENGTH, Count, from_running_totals
 from episim._cases.dates import DateReader
 from episim._cases.files import read_sheet
 from episim._cases.frames import as_series_dataset, frame_sheet
@@ -183,14 +183,17 @@ def as_cases(data: CaseData) -> xr.Dataset:
 
 def _from_xarray(dataset: xr.Dataset) -> xr.Dataset:
     has_time = "time" in dataset.coords
+    has_lengths = has_time and PERIOD_LENGTH in dataset.coords
     declared = dataset["time"].attrs if has_time else {}
-    frame = dataset.to_dataframe()
+    frame = dataset.drop_vars(PERIOD_LENGTH if has_lengths else []).to_dataframe()
     if frame.index.name in ("index", "dim_0"):  # xarray's names for an unnamed index
         frame = frame.rename_axis(index=None)
     cases = _with_declared_time(read_cases(frame, time="time" if has_time else None), declared)
     for name, array in dataset.items():
         if variable_name(str(name)) in cases:
             cases[variable_name(str(name))].attrs.update(array.attrs)
+    if has_lengths and dataset[PERIOD_LENGTH].shape == cases["time"].shape:
+        cases.coords[PERIOD_LENGTH] = dataset.sortby("time")[PERIOD_LENGTH].variable
     return cases.assign_attrs(dataset.attrs)
 
 
@@ -208,6 +211,8 @@ def _with_declared_time(cases: xr.Dataset, declared: Mapping[str, str]) -> xr.Da
         time.attrs["resolution"] = resolution
     elif resolution == "number" or unit not in (None, "year"):
         attrs = {"resolution": "number", **({"units": unit} if unit else {})}
+        if declared.get("label") == "end":
+            attrs["label"] = "end"
         return cases.assign_coords(time=("time", time.values.astype(float), attrs))
     return cases
 

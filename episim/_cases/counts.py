@@ -17,6 +17,7 @@ from episim._errors import EpisimError, unknown, warn
 Count = Literal["day", "week", "month"]
 
 MAX_PERIODS = 1_000_000
+PERIOD_LENGTH = "period_length"
 
 _A_MONDAY = np.datetime64("1970-01-05")
 _MANY_CASES = 20
@@ -82,10 +83,25 @@ def from_running_totals(
     cases = cases.assign(
         {name: cases[name].copy(data=_increases(cases[name], after_gap, source)) for name in names}
     )
-    # The increase since the last report ends with this one. For daily reports that is one day.
-    if names and time.attrs["resolution"] == "day" and np.any(_steps(time)[~after_gap[1:]] > 1):
-        cases["time"].attrs.update(closing_attrs(time.values))
-    return cases
+    return _with_closing_periods(cases, after_gap) if names else cases
+
+
+def _with_closing_periods(cases: xr.Dataset, after_gap: NDArray[np.bool_]) -> xr.Dataset:
+    """Note that an increase covers the time since the row before, where a label does not say so."""
+    time = cases["time"]
+    steps, resolution = _steps(time), time.attrs["resolution"]
+    # Consecutive days, or numbered weeks, are the periods themselves.
+    has_unit = resolution == "day" or "units" in time.attrs
+    if resolution not in ("day", "number") or (has_unit and np.all(steps[~after_gap[1:]] == 1)):
+        return cases
+    time.attrs.update(closing_attrs(time.values) if resolution == "day" else {"label": "end"})
+    are_months = resolution == "day" and np.all(np.isin(steps[~after_gap[1:]], (28, 29, 30, 31)))
+    if not len(steps) or PERIOD_LENGTH in cases or (are_months and np.any(steps[~after_gap[1:]] != 28)):
+        return cases
+    usual = pd.Series(steps).mode()[0]
+    lengths = np.append(usual, np.where(after_gap[1:], usual, steps))
+    meaning = {"long_name": "time that the count covers, in days if the rows have dates"}
+    return cases.assign_coords({PERIOD_LENGTH: ("time", lengths, meaning)})
 
 
 def _running_totals(

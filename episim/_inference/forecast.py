@@ -1,6 +1,7 @@
 """The full stochastic model, run from a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from episim._engine.schemes import get_scheme
 from episim._ensemble import provenance, timeline
 from episim._ensemble.simulate import simulate_sweep
 from episim._ensemble.sweep import INITIAL, Sweep
+from episim._ensemble.validity import check_covariates
 from episim._errors import EpisimError, warn
 from episim._inference import record
 from episim._inference.bootstrap import draw_estimates
@@ -59,7 +61,7 @@ def forecast(
     sweep = Sweep(models, swept)
     ds = simulate_sweep(sweep, seeds, end, times, dt, method, chunks)
     ds = ds.assign_coords(calendar.coordinates(ds["time"].values)).assign_attrs(draws=draws)
-    return _with_reports(ds, fit, sweep, drawn.laws)
+    return _with_reports(ds, fit, sweep, drawn.laws, _end_of_reports(fit, models, t_end, end))
 
 
 def _read_end(t_end: Moment, calendar: Calendar, model: Model) -> float:
@@ -75,12 +77,34 @@ def _read_end(t_end: Moment, calendar: Calendar, model: Model) -> float:
     return end
 
 
+def _end_of_reports(fit: xr.Dataset, models: Sequence[Model], t_end: Moment, end: float) -> float:
+    """A date takes in the report that closes on that day, unless a covariate stops before."""
+    if not isinstance(t_end, str | date | np.datetime64):
+        return end
+    moment = np.datetime64(t_end)
+    if moment != moment.astype("datetime64[D]"):
+        return end
+    next_day = moment.astype("datetime64[D]") + 1
+    midnight = record.read_calendar(fit).read(next_day, "t_end")
+    try:
+        for model in models:
+            check_covariates(model._equations, model.t_start, midnight)
+            check_observed_covariates(model, fit["expression"].values.tolist(), midnight)
+    except EpisimError:
+        return end
+    return midnight
+
+
 def _with_reports(
-    ds: xr.Dataset, fit: xr.Dataset, sweep: Sweep, drawn_laws: list[dict[str, AbstractLaw]]
+    ds: xr.Dataset,
+    fit: xr.Dataset,
+    sweep: Sweep,
+    drawn_laws: list[dict[str, AbstractLaw]],
+    end: float,
 ) -> xr.Dataset:
     """Add each observed series along `report`, with the data as a coordinate."""
     data, calendar = record.read_observations(fit), record.read_calendar(fit)
-    reports = continue_reports(data, calendar, sweep.start, float(ds["time"][-1]))
+    reports = continue_reports(data, calendar, sweep.start, end, float(ds["time"][-1]))
     if not reports.time.size:
         return ds
     if "report" in ds.variables:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from episim._cases.counts import PERIOD_LENGTH
 from episim._ensemble import provenance
 from episim._errors import EpisimError
 from episim._model import fields
@@ -146,8 +147,11 @@ def reporting_periods(
             "Every date is the last of its month. If each count is for the time up to its date, "
             "use es.Incidence(..., label='end'); otherwise date it by the first day that it covers."
         )
-    length, in_months = _period_length(time, edges, calendar, period)
-    others = add_months(edges, sign * int(length)) if in_months else edges + sign * length
+    if PERIOD_LENGTH in time.coords and label == "end":
+        others = edges - _stated_lengths(time, edges, calendar, period)
+    else:
+        length, in_months = _period_length(time, edges, calendar, period)
+        others = add_months(edges, sign * int(length)) if in_months else edges + sign * length
     start, end = np.minimum(edges, others), np.maximum(edges, others)
     overlaps = start[1:] < end[:-1] - _SLACK * (end - start)[1:]
     if overlaps.any():
@@ -158,6 +162,21 @@ def reporting_periods(
             "period, or keep only rows whose periods are apart."
         )
     return start, end
+
+
+def _stated_lengths(
+    time: xr.DataArray, edges: np.ndarray, calendar: Calendar, period: float | str | None
+) -> np.ndarray:
+    """Return the lengths that come with counts made from running totals."""
+    lengths = time[PERIOD_LENGTH].values
+    if period is not None:
+        length, in_months = _period_length(time, edges, calendar, period)
+        if in_months or not np.allclose(lengths, length, rtol=1e-6, atol=0):
+            raise EpisimError(
+                "These counts come from running totals, so each covers the time since the row "
+                f"before. Leave out period={period!r}."
+            )
+    return lengths
 
 
 def _ends_of_labels(time: xr.DataArray) -> np.ndarray:

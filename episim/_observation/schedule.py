@@ -9,11 +9,12 @@ _SLACK = 1e-3  # of the spacing
 
 
 def continue_reports(
-    data: Observations, calendar: Calendar, t_start: float, t_end: float
+    data: Observations, calendar: Calendar, t_start: float, t_end: float, last_label: float
 ) -> Observations:
     """Return rows at the data's usual spacing up to `t_end`, with NaN where there are no data.
 
-    A period that reaches outside `t_start` to `t_end` has NaN for its start and end.
+    A period that reaches outside `t_start` to `t_end` has NaN for its start and end. No row is
+    dated after `last_label`.
     """
     if len(data.time) < 2:  # one row shows no spacing
         return data._replace(time=data.time[:0])
@@ -34,7 +35,7 @@ def continue_reports(
     is_within = (start >= t_start - slack) & (end <= t_end + slack)
     start, end = (np.where(is_within, edge.clip(t_start, t_end), np.nan) for edge in (start, end))
     values = np.where(shift == 0, data.values[:, row], np.nan)
-    kept = is_within.any(axis=0)
+    kept = is_within.any(axis=0) & (labels <= last_label + slack)
     return data._replace(
         values=values[:, kept], start=start[:, kept], end=end[:, kept], time=labels[kept]
     )

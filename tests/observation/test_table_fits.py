@@ -142,3 +142,50 @@ def test_the_start_that_a_warning_offers_is_a_flag(times, expected):
     result = run(text, f"--t-start {expected}")
     assert rate(result) == pytest.approx(2, rel=1e-3)
     assert "--t-start" not in result.stderr
+
+
+class TestRunningTotals:
+    """Ten cases a day, reported as totals."""
+
+    def test_reports_on_some_weekdays_cover_the_time_since_the_last(self):
+        days = [day for day in range(1, 29) if day % 7 in (2, 4, 6)]
+        text = table("date", [f"2021-03-{day:02}" for day in days], [10 * day for day in days])
+        with pytest.warns(es.EpisimWarning, match="several periods"):
+            cases = read(text, cumulative=True)
+        assert fit_rate(cases).params["k"] == pytest.approx(10)
+        assert fit_rate(cases.dropna("time").isel(time=slice(1, None))).params["k"] == (
+            pytest.approx(10)
+        )
+        with pytest.raises(es.EpisimError, match="Leave out period='day'"):
+            fit_rate(cases, period="day")
+
+    def test_an_early_report_covers_less(self):
+        days = [7, 14, 21, 24, 31]
+        text = table("date", [f"2021-03-{day:02}" for day in days], [10 * day for day in days])
+        assert fit_rate(read(text, cumulative=True)).params["k"] == pytest.approx(10)
+
+    @pytest.mark.parametrize(("header", "step"), [("day", 7), ("t", 1), ("t", 0.5)])
+    def test_a_total_at_a_number_closes_its_period(self, header, step):
+        times = [step * n for n in (1, 2, 3)]
+        cases = read(table(header, times, [10 * t for t in times]), cumulative=True)
+        observe = {"cases": es.Incidence("k")}
+        fit = es.fit(STEADY, cases, observe=observe, estimate={"k": (1, 100)}, t_start=0)
+        assert fit.dataset["period_end"].values[0].tolist() == times
+        assert fit.params["k"] == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("header", "labels", "t_end", "last"),
+    [
+        ("week ending", ["2021-01-02", "2021-01-09", "2021-01-16"], "2021-01-30", "2021-01-30"),
+        ("date", ["2021-01-02", "2021-01-03", "2021-01-04"], "2021-01-04", "2021-01-04"),
+        ("month", ["2021-01", "2021-02", "2021-03"], "2021-06-30", "2021-06-01"),
+        ("year", [2019, 2020, 2021], "2024-12-31", "2024-01-01"),
+    ],
+)
+def test_a_forecast_to_a_date_holds_the_report_that_closes_on_it(header, labels, t_end, last):
+    fit = fit_rate(read(table(header, labels, [700, 650, 750])))
+    forecast = fit.forecast(t_end, seeds=2, draws=0)
+    assert str(forecast["report_date"].values[-1])[:10] == last
+    assert forecast["observed_cases"].values[:3].tolist() == [700, 650, 750]
+    assert forecast["cases"].notnull().all()
