@@ -52,6 +52,14 @@ class Row(NamedTuple):
         return self.cells[position] if position < len(self.cells) else None
 
 
+class Merge(NamedTuple):
+    """A workbook's cell that is merged down from row `first` to row `last`."""
+
+    position: int
+    first: int
+    last: int
+
+
 @dataclass(frozen=True)
 class Sheet:
     """The rows of a file or a DataFrame, before any is known to be a header or a record.
@@ -67,6 +75,7 @@ class Sheet:
     aligned: bool = False  # runs of spaces separate the cells, so none can be empty
     is_frame: bool = False  # the first row is known to be the header
     indexed: bool = False  # the first column labels the rows, whatever its header
+    merges: Sequence[Merge] = ()
 
     @cached_property
     def convert(self) -> Callable[[object], Cell]:

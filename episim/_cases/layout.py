@@ -46,7 +46,7 @@ def find_table(sheet: Sheet, time: str | None, selection: Selection, line_list: 
     if not any(names):
         raise EpisimError(f"{sheet.source} has no column names. Name its columns.")
     judge = _RowJudge(header, _time_positions(names, first_rows, time), line_list)
-    picked = selection.pick(sheet, header)
+    picked = selection.pick(sheet, header, judge.time_positions)
     rows, others = (without_comments(part, sheet, header) for part in picked)
     records, skipped = judge.divide(rows)
     if not records:

@@ -3,13 +3,14 @@
 import difflib
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 from episim._cases.cells import Cell, Row, Sheet, as_cell, as_text, variable_name
-from episim._cases.dates import is_value
-from episim._cases.headers import country_positions, is_group
-from episim._errors import EpisimError, unknown
+from episim._cases.dates import is_date, is_value
+from episim._cases.headers import country_positions, is_group, is_identifier, time_kind
+from episim._errors import EpisimError, unknown, warn
 
 MAX_CELLS = 5_000_000
 
@@ -90,18 +91,22 @@ class Selection:
         }
         return f"select={ {**kept, **choices} }"
 
-    def pick(self, sheet: Sheet, header: Row) -> Picked:
+    def pick(self, sheet: Sheet, header: Row, time_positions: Sequence[int] = ()) -> Picked:
         """Go through the rows below the header, and convert those that are asked for."""
         names = [variable_name(cell) for cell in header.cells]
         countries = self._country_columns(sheet, header, names)
         conditions = [_Condition(countries, self._is_country)] if countries else []
         for name, values in self.wanted.items():
             conditions.append(_Condition([_position(name, names, sheet)], _one_of(values)))
+        labels = {*time_positions, *(p for condition in conditions for p in condition.positions)}
+        sheet, shared = _unmerged(sheet, header, labels)
         picked = self._scan(sheet, header, conditions)
         if countries:
             picked = self._keep_country(picked, countries, conditions[0], sheet)
         for name, condition in zip(self.wanted, conditions[bool(countries) :], strict=True):
             self._refuse_absent_values(name, condition, sheet)
+        if row := next((row for row in picked.rows if row.number in shared), None):
+            warn(shared[row.number])
         return picked
 
     def _scan(self, sheet: Sheet, header: Row, conditions: list[_Condition]) -> Picked:
@@ -178,6 +183,45 @@ class Selection:
             f"{problem} Choose rows by {' or '.join(labels)}, as in "
             f"{self.extended({first: labels[first]})}."
         )
+
+
+def _unmerged(sheet: Sheet, header: Row, labels: set[int]) -> tuple[Sheet, dict[int, str]]:
+    """Give a label that is merged down several rows to each of them.
+
+    A count stays in its first row, or it would be multiplied. The rows that share one are
+    returned too, each with a warning. `labels` are columns whose numbers are known to be labels.
+    """
+    merges = [merge for merge in sheet.merges if merge.first > header.number]
+    if not merges:
+        return sheet, {}
+    saved = dict(sheet.read())
+    filled: dict[int, list[object]] = {}
+    shared, continued = {}, set()
+    for position, first, last in merges:
+        top = sheet.row(first, saved.get(first, ()))
+        if top is None or (cell := top.cell(position)) is None:
+            continue
+        name = variable_name(header.cell(position))
+        is_label = position in labels or time_kind(name) or is_group(name) or is_identifier(name)
+        for number in range(first + 1, min(last, len(saved)) + 1):
+            row = sheet.row(number, saved[number])
+            if row is None:
+                continue
+            if is_label or is_date(cell) or not is_value(cell):
+                values = filled.setdefault(number, list(saved[number]))
+                values += [None] * (position + 1 - len(values))
+                values[position] = saved[first][position]
+                continue
+            if not any(map(is_value, row.cells)) and not any(map(row.cell, labels)):
+                continued.add(number)  # one tall record, with a remark of several lines
+                continue
+            shared[first] = shared[number] = (
+                f"{sheet.source}, {top.place}, column {name!r}: {as_text(cell)!r} is merged down "
+                f"to row {last}. It is read in its first row only, and the others are missing. "
+                "Unmerge the cells, and give each row its own number."
+            )
+    rows = saved | {number: row for number, row in filled.items() if number not in continued}
+    return replace(sheet, read=partial(iter, rows.items())), shared
 
 
 def _test(conditions: list[_Condition], values: Sequence[object]) -> tuple[bool, bool]:

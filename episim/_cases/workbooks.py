@@ -14,10 +14,11 @@ from datetime import time
 from functools import partial
 from itertools import chain, islice
 from typing import Any
+from xml.etree import ElementTree
 
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
-from episim._cases.cells import HEAD_ROWS, Sheet, as_cell, as_text
+from episim._cases.cells import HEAD_ROWS, Merge, Sheet, as_cell, as_text
 from episim._cases.dates import is_date, is_value
 from episim._errors import EpisimError, unknown
 
@@ -27,6 +28,8 @@ MAX_SHEET_CELLS = 20_000_000
 _FORMULA_WITHOUT_RESULT = re.compile(
     rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^>]*/>)(?!\s*<(?:\w+:)?v>[^<])"
 )
+_MERGED_RANGE = re.compile(rb'<(?:\w+:)?mergeCell\s+ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
+_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 _Rows = Iterator[Sequence[object]]
 
@@ -39,7 +42,7 @@ def workbook_sheet(raw: bytes, source: str, sheet: str | int | None, prefix: str
     try:
         # openpyxl warns of styles and extensions, which do not affect the values.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            title, rows = _read(raw, source, sheet, prefix)
+            title, rows, merges = _read(raw, source, sheet, prefix)
     except (EpisimError, KeyboardInterrupt, SystemExit):
         raise
     except PasswordError:
@@ -48,7 +51,7 @@ def workbook_sheet(raw: bytes, source: str, sheet: str | int | None, prefix: str
         raise EpisimError(
             f"{source} is not a readable workbook ({error}). Save it again as .xlsx or CSV."
         ) from error
-    return Sheet(f"{source}, sheet {title!r}", partial(enumerate, rows, 1), "row")
+    return Sheet(f"{source}, sheet {title!r}", partial(enumerate, rows, 1), "row", merges=merges)
 
 
 def choose_by_name(titles: list[str], sheet: str | int, source: str) -> str:
@@ -65,7 +68,7 @@ def choose_by_name(titles: list[str], sheet: str | int, source: str) -> str:
 
 def _read(
     raw: bytes, source: str, sheet: str | int | None, prefix: str
-) -> tuple[str, list[Sequence[object]]]:
+) -> tuple[str, list[Sequence[object]], list[Merge]]:
     book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
     worksheets = [s for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
     titles = [worksheet.name for worksheet in worksheets]
@@ -84,7 +87,49 @@ def _read(
         rows = _within_limit(_openpyxl_rows(raw, title), source)
     if any(map(_FORMULA_WITHOUT_RESULT.search, xlsx_parts)):
         _refuse_formulas_without_results(raw, title, source)
-    return title, rows
+    if xlsx_parts:
+        merges = _xlsx_merges(raw, title) if any(b"mergeCell" in x for x in xlsx_parts) else []
+    elif raw.startswith(b"PK"):
+        merges = _ods_merges(raw, title)
+    else:
+        ranges = book.get_sheet_by_name(title).merged_cell_ranges or []
+        merges = [Merge(left, top + 1, bottom + 1) for (top, left), (bottom, _) in ranges]
+    return title, rows, [merge for merge in merges if merge.first < merge.last]
+
+
+def _xlsx_merges(raw: bytes, title: str) -> list[Merge]:
+    """Read the merged cells from the XML, since calamine cannot open every sheet."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+
+        def part(ending: str) -> bytes:
+            return archive.read(next(n for n in archive.namelist() if n.endswith(ending)))
+
+        sheets = ElementTree.fromstring(part("workbook.xml")).iterfind(".//{*}sheet")
+        sheet = next(sheet for sheet in sheets if sheet.get("name") == title)
+        link = next(value for name, value in sheet.items() if name.endswith("}id"))
+        links = ElementTree.fromstring(part("workbook.xml.rels"))
+        target = next(other.attrib["Target"] for other in links if other.get("Id") == link)
+        ranges = _MERGED_RANGE.findall(part(target.lstrip("./")))
+    return [Merge(_column_number(left) - 1, int(top), int(bottom)) for left, top, bottom in ranges]
+
+
+def _ods_merges(raw: bytes, title: str) -> list[Merge]:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        xml = archive.read("content.xml") if "content.xml" in archive.namelist() else b""
+    if b"number-rows-spanned" not in xml:
+        return []
+    tables = ElementTree.fromstring(xml).iter(f"{_ODS}table")
+    table = next(table for table in tables if table.get(f"{_ODS}name") == title)
+    merges, number = [], 1
+    for row in table.iter(f"{_ODS}table-row"):
+        position = 0
+        for cell in row:
+            height = int(cell.get(f"{_ODS}number-rows-spanned", 1))
+            if height > 1:
+                merges.append(Merge(position, number, number + height - 1))
+            position += int(cell.get(f"{_ODS}number-columns-repeated", 1))
+        number += int(row.get(f"{_ODS}number-rows-repeated", 1))
+    return merges
 
 
 def _only_sheet_with_data(
