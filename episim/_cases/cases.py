@@ -96,7 +96,8 @@ def read_cases(
         Take each row for one case, and count the rows of each period as ``cases``.
     cumulative : bool or list of str, optional
         Turn running totals, or the named columns, into counts. Where a total falls or skips a
-        period, the count is missing, with a warning.
+        period, or a sum lacks a place that has reported before, the count is missing, with a
+        warning.
 
     Returns
     -------
@@ -148,15 +149,20 @@ def read_cases(
 
     if count is not None:
         return _records(saved, time, times, selection, line_list=True).count_cases(count)
+    if isinstance(cumulative, Iterable):
+        names = [cumulative] if isinstance(cumulative, str) else cumulative
+        totals: bool | list[str] = list(map(str, names))
+    else:
+        totals = bool(cumulative)
     flags = set()
     if header := find_wide_header(saved, time):
         cases = WideTable.of(saved, header, selection).read(times, selection, duplicates)
     else:
         records = _records(saved, time, times, selection, line_list=False)
-        cases = records.read_series(duplicates)
+        cases = records.read_series(duplicates, totals)
         flags = {column.name for column in records.table.columns if is_flag(column)}
-    if isinstance(cumulative, Iterable) or cumulative:
-        return from_running_totals(cases, cumulative, flags, saved.source)
+    if totals is not False:
+        return from_running_totals(cases, totals, flags, saved.source)
     return cases
 
 

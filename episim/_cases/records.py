@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from episim._cases import headers
-from episim._cases.cells import Column, as_text, is_missing
+from episim._cases.cells import Column, as_text, is_missing, variable_name
 from episim._cases.counts import Count, count_rows
 from episim._cases.frames import as_dataset
 from episim._cases.layout import Table
@@ -33,7 +33,7 @@ class Records:
         """The table's name in messages."""
         return self.time_parts[0].source
 
-    def read_series(self, duplicates: Duplicates) -> xr.Dataset:
+    def read_series(self, duplicates: Duplicates, cumulative: bool | list[str]) -> xr.Dataset:
         """Return the columns of numbers with one row for each time."""
         time_column = join_parts(self.time_parts)
         times = self.times.read(time_column)
@@ -44,6 +44,10 @@ class Records:
         repeats = Repeats(times.values, labels + text, series) if index.has_duplicates else None
         if repeats is not None and duplicates == "error":
             raise self._repeated_time(time_column, times, repeats.advice(self.selection, count))
+        if repeats is not None and (codes := repeats.codes()):
+            labels += [column for column in series if column.name in codes]
+            series = [column for column in series if column.name not in codes]
+            repeats = Repeats(times.values, labels + text, series)
         for column in text:
             warn_if_partly_numbers(column, self.times.numbers.missing)
         if not series:
@@ -55,7 +59,10 @@ class Records:
             return as_dataset(frame, times.attrs)
         if duplicates == "sum":
             repeats.check_sum(frame, self.source, self.selection, count)
-        return as_dataset(merge_repeats(frame, duplicates), times.attrs)
+        merged = merge_repeats(frame, duplicates)
+        if duplicates in ("sum", "mean") and (totals := _running_totals(frame, cumulative)):
+            merged.loc[repeats.incomplete_times(self.source, self.selection), totals] = np.nan
+        return as_dataset(merged, times.attrs)
 
     def count_cases(self, unit: Count) -> xr.Dataset:
         """Count the rows of a line list in each day, week or month."""
@@ -136,6 +143,14 @@ class Records:
 
 def _unit(times: xr.Variable) -> str:
     return times.attrs.get("units") or times.attrs["resolution"]
+
+
+def _running_totals(frame: pd.DataFrame, cumulative: bool | list[str]) -> list[str]:
+    """Name the columns that may be running totals. Their sums will show which of them are."""
+    names = list(map(str, frame))
+    if isinstance(cumulative, list):
+        return [name for name in names if name in map(variable_name, cumulative)]
+    return [name for name in names if cumulative and not headers.rules_out_running_total(name)]
 
 
 def _is_label(column: Column, repeated: bool) -> bool:

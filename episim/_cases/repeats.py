@@ -1,7 +1,7 @@
 """Rows that share a time: what tells them apart, and how they are merged."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -19,10 +19,22 @@ from episim._errors import warn
 Duplicates = Literal["error", "sum", "mean", "first", "last"]
 
 _COLUMNS_IN_A_MESSAGE = 6
+_LABELS_IN_A_SELECT = 30
 _TOTAL = re.compile(
-    r"(grand )?total|all( .+)?|overall|both( sexes)?|national|world|00\+|(ins)?gesamt|alle",
+    r"(grand )?total|all( .+)?|overall|both( sexes)?|national|world|00\+|(ins)?gesamt|alle"
+    r"|tot|totale|totaal|tou(s|tes)([ _].+)?|ensemble|tod[oa]s|tutti|ambos( sexos)?",
     re.IGNORECASE,
 )
+# Groups of countries. Our World in Data has codes of this form for a few single places too.
+_SUBTOTAL = re.compile(
+    r"sub-?total|eu ?/ ?eea.*|eu-?2[78].*|european union.*"
+    r"|owid_(afr|asi|eur|eun|nam|oce|sam|wrl|hic|umc|lmc|lic)",
+    re.IGNORECASE,
+)
+_UNKNOWN_SHARE = 0.1  # how far a total may exceed its parts, by cases of unknown age or place
+_SUBTOTALS_TRIED = 60
+_SETS_TRIED = 200  # for each subtotal
+_TIMES_TRIED = 100
 
 
 class _Key(NamedTuple):
@@ -59,7 +71,7 @@ class Repeats:
     def __init__(
         self, times: ArrayLike, labels: Sequence[Column], series: Sequence[Column] = ()
     ) -> None:
-        self.times = pd.factorize(np.asarray(times))[0]
+        self.times, self.distinct_times = pd.factorize(np.asarray(times))
         self.series = series
         # A second date, such as the end of the period, names a series only if it dates a release.
         labels = [c for c in labels if not _holds_days(c) or headers.is_publication_date(c.name)]
@@ -91,7 +103,7 @@ class Repeats:
         if choices is not None:
             sentences.append(f"Choose one series, as in {selection.extended(choices)}.")
             sentences += _country_advice(keys, choices, selection)
-        has_totals = any(key.total for key in keys) or (bool(keys) and self._adds_up_to_a_row())
+        has_totals = any(map(_names_a_total, keys)) or (bool(keys) and self._adds_up_to_a_row())
         if has_totals:
             sentences.append("Some rows seem to be totals of others, so do not add them up.")
         if choices is None:
@@ -106,24 +118,124 @@ class Repeats:
         self, frame: pd.DataFrame, source: str, selection: Selection, count: str | None = None
     ) -> None:
         """Warn if adding the rows of `frame` is likely to give a wrong total."""
-        choices = self._choose(self.keys)
-        mend = f"as in {selection.extended(choices)}" if choices else "with select="
-        total = next((key for key in self.keys if key.total), None)
-        if total is not None:
+        found, choices = self._find_totals(frame)
+        if found:
+            mend = f"Leave out the overlap, as in {selection.extended(choices)}."
+            if (one := self._choose(self.keys)) and one != choices:
+                mend = (
+                    f"Choose one series, as in {selection.extended(one)}, or leave out the "
+                    f"overlap with {selection.extended(choices)}."
+                )
             warn(
-                f"{source}: the sum includes the rows whose {total.name} is {total.total!r}, so "
-                f"it may count cases twice. Choose the rows to keep, {mend}."
-            )
-        elif self.keys and any(_holds_own_total(frame[name]) for name in frame):
-            warn(
-                f"{source}: at each time one row equals the sum of the others, so adding them "
-                f"may count cases twice. Choose the rows to keep, {mend}."
+                f"{source}: the sum includes the rows whose {' or whose '.join(found)}. Such a row "
+                "is named as a total, or equals or just exceeds a sum of others, so cases may be "
+                f"counted twice. {mend}"
             )
         elif count and self.record_number and not any(map(headers.is_count, frame)):
             warn(
                 f"{source}: each row has its own {self.record_number!r}, as in a line list. To "
                 f"count the rows, pass count={count!r} in place of duplicates=."
             )
+
+    def codes(self) -> list[str]:
+        """Name the columns of numbers that only tell the rows apart, such as a sex of 1 or 2."""
+        if self._tells_apart(self.keys):
+            return []
+        # Each code comes back at most times. A count that happens to differ seldom does.
+        numeric = [
+            key
+            for key in self._numeric_keys()
+            if len(pd.unique(self.times * len(key.labels) + key.codes))
+            > 0.7 * len(key.labels) * len(self.distinct_times)
+        ]
+        if not self._tells_apart(self.keys + numeric):
+            return []
+        # Where a population would serve as well as a code, the code is the shorter.
+        numeric.sort(key=lambda key: max(map(len, key.labels)))
+        return [key.name for key in self._fewest(numeric, self.keys)]
+
+    def incomplete_times(self, source: str, selection: Selection) -> pd.Index:
+        """Find the times that lack a place which has reported before, and warn of them."""
+        keys = sorted(self.keys, key=lambda key: (not _names_strata(key), len(key.labels)))
+        keys = self._fewest(keys, []) if self._tells_apart(keys) else [*filter(_names_strata, keys)]
+        places = self._strata(keys)
+        # Rows that nothing tells apart are known by their order at each time.
+        order = pd.Series(places).groupby([self.times, places]).cumcount().to_numpy()
+        places = pd.factorize(places * (order.max() + 1) + order)[0]
+        times = pd.Index(self.distinct_times).sort_values()
+        steps = times.get_indexer(pd.Index(self.distinct_times))[self.times]
+        starts = pd.Series(steps).groupby(places).min().to_numpy()
+        expected = np.bincount(starts, minlength=len(times)).cumsum()
+        lacking = np.flatnonzero(np.bincount(steps) < expected)
+        if not len(lacking):
+            return times[:0]
+        step = lacking[0]
+        place = np.setdiff1d(np.flatnonzero(starts < step), places[steps == step])[0]
+        row = np.argmax(places == place)
+        name = ", ".join(f"{key.name} {key.labels[key.codes[row]]!r}" for key in keys)
+        time = str(times[step]).removesuffix(" 00:00:00").removesuffix(".0")
+        when = f"at {time}" if steps[places == place].max() > step else f"from {time} on"
+        mend = "Add the absent rows, or keep only places that have them all"
+        complete = (np.bincount(places) == len(times) - starts)[places]
+        kept = np.setdiff1d(keys[0].codes, keys[0].codes[~complete]) if keys else complete[:0]
+        if len(kept):
+            labels = [keys[0].labels[code] for code in kept]
+            offer = labels if len(labels) <= _LABELS_IN_A_SELECT else labels[0]
+            mend += f", as in {selection.extended({keys[0].name: offer})}"
+        warn(
+            f"{source}: {name or 'a place'} has no row {when}, so its running total is not known. "
+            f"The combined total is left missing wherever a place is absent, at {len(lacking)} of "
+            f"{len(times)} times. {mend}."
+        )
+        return times[lacking]
+
+    def _strata(self, keys: list[_Key]) -> NDArray[np.intp]:
+        """Number the combinations of labels."""
+        strata = np.zeros(len(self.times), dtype=np.intp)
+        for key in keys:
+            strata = pd.factorize(strata * len(key.labels) + key.codes)[0]
+        return strata
+
+    def _tells_apart(self, keys: list[_Key]) -> bool:
+        pairs = self._strata(keys) * len(self.distinct_times) + self.times
+        return len(pd.unique(pairs)) == len(pairs)
+
+    def _fewest(self, keys: list[_Key], beside: list[_Key]) -> list[_Key]:
+        """Drop the keys without which the rows still differ, the last first."""
+        for key in keys[::-1]:
+            others = [other for other in keys if other is not key]
+            if self._tells_apart(beside + others):
+                keys = others
+        return keys
+
+    def _find_totals(self, frame: pd.DataFrame) -> tuple[list[str], Mapping[str, str | list[str]]]:
+        """Describe the rows that are totals of others, and choose labels that count a case once."""
+        rows = np.arange(len(self.times))
+        if not self.series:  # a wide table gives one variable's rows, end to end
+            rows = rows[self.distinct_times[self.times] == frame.columns[0]]
+            rows = np.repeat(rows, len(frame) // len(rows))
+        times = pd.factorize(frame.index)[0]
+        names = sorted(frame, key=lambda name: not headers.is_count(str(name)))[:3]
+        found, kept = [], np.ones(len(rows), dtype=bool)
+        choices: dict[str, str | list[str]] = {}
+        # Names are surer than sums, so they go first.
+        for key in sorted(self.keys, key=lambda key: not _names_a_total(key)):
+            codes = key.codes[rows]
+            # A place's name says no more than its code did.
+            settled = (other for other in self.keys if other.name in choices)
+            if any(np.array_equal(key.codes, other.codes) for other in settled):
+                continue
+            if not key._replace(codes=codes).divides(times, kept):
+                continue
+            sums = frame[names][kept].groupby([codes[kept], times[kept]]).sum(min_count=1)
+            totals, keep = _totals_among(key.labels, [sums[name].unstack() for name in names])
+            if totals:
+                found.append(f"{key.name} is {list_values([key.labels[c] for c in totals])}")
+                keep = keep if len(keep) <= _LABELS_IN_A_SELECT else totals[:1]
+                labels = [key.labels[code] for code in keep]
+                choices[key.name] = labels if len(labels) > 1 else labels[0]
+                kept &= np.isin(codes, keep)
+        return found, choices
 
     def _adds_up_to_a_row(self) -> bool:
         """Look for totals among the first series, before their decimal mark is settled."""
@@ -190,6 +302,86 @@ def _country_advice(keys: list[_Key], choices: dict[str, str], selection: Select
         return []
     count = next(len(key.labels) for key in keys if key.name == name)
     return [f"For one of the {count} countries, country={label!r} does the same."]
+
+
+def _names_strata(key: _Key) -> bool:
+    return headers.is_group(key.name) or headers.is_identifier(key.name)
+
+
+def _names_a_total(key: _Key) -> bool:
+    return key.total is not None or any(map(_SUBTOTAL.fullmatch, key.labels))
+
+
+def _totals_among(labels: list[str], tables: list[pd.DataFrame]) -> tuple[list[int], list[int]]:
+    """Return the labels that are totals, and those to keep, by their positions in `labels`.
+
+    Each table is one series, with a row for each label and a column for each time.
+    """
+    codes = list(tables[0].index)
+    if named := [code for code in codes if _TOTAL.fullmatch(labels[code])]:
+        return named, named[:1]
+    if whole := [code for table in tables for code in _total_of_the_rest(table)]:
+        return whole[:1], whole[:1]
+    subtotals = {code for code in codes if _SUBTOTAL.fullmatch(labels[code])}
+    if len(subtotals) == len(codes):
+        subtotals = set()  # continents without their countries
+    subtotals = subtotals or {code for table in tables for code in _subtotals(table)}
+    parts = [code for code in codes if code not in subtotals]
+    if not subtotals or not parts:
+        return [], codes
+    return sorted(subtotals), parts
+
+
+def _total_of_the_rest(table: pd.DataFrame) -> list[int]:
+    """Find the row, if any, that is the sum of all the others or a little more."""
+    # Sizes are compared where the row is present, since a total may be absent at some times.
+    shares = table.sum(axis=1) / (table.notna().astype(float) @ table.sum())
+    for code in shares.index[shares.between(0.49, 0.55)]:
+        others = table.drop(code).loc[:, table.loc[code].notna()]
+        total, rest = table.loc[code].dropna(), others.sum()
+        informative = total[(others > 0).sum() >= 2]
+        if len(informative) >= 2 and np.allclose(total, rest):
+            return [code]
+        # A large county is near the sum of the others now and then, but also falls below it.
+        excess = (total - rest)[(total > 0) | (rest > 0)]
+        is_near = (excess >= 0) & (excess <= 2 + 2 * _UNKNOWN_SHARE * rest[excess.index])
+        is_small = excess.sum() <= _UNKNOWN_SHARE * rest.sum()
+        if informative.nunique() >= 4 and is_near.mean() > 0.9 and is_small:
+            return [code]
+    return []
+
+
+def _subtotals(table: pd.DataFrame) -> list[int]:
+    """Find the rows that are exactly the sum of two or more others at every time."""
+    table = table.loc[:, ~(table < 0).any()].fillna(0)  # corrections would upset the search
+    table = table.iloc[:, :: 1 + table.shape[1] // _TIMES_TRIED]
+    sizes = table.sum(axis=1)
+    table = table.loc[sizes[sizes > 0].sort_values(ascending=False).index]
+    counts, found = table.to_numpy(), []
+    for row, total in enumerate(counts[:_SUBTOTALS_TRIED]):
+        # Some set of rows adds up to a few small counts by chance, the more so among many rows.
+        chance = -np.log2(np.unique(total[total >= 1])).sum() / 2
+        if chance + min(len(counts), 14) > -8:
+            continue
+        smaller = counts[row + 1 :]
+        if _is_sum_of_some(total, smaller[(smaller != total).any(axis=1)]):
+            found.append(table.index[row])
+    return found
+
+
+def _is_sum_of_some(total: NDArray[np.float64], parts: NDArray[np.float64]) -> bool:
+    """Search for parts that add up to `total`, taking the largest that fits first."""
+    pending = [(total, parts)]
+    for _ in range(_SETS_TRIED):
+        if not pending:
+            break
+        rest, parts = pending.pop()
+        if not rest.any():
+            return True
+        parts = parts[(parts <= rest).all(axis=1)]
+        if len(parts) and (parts.sum(axis=0) >= rest).all():
+            pending += [(rest, parts[1:]), (rest - parts[0], parts[1:])]
+    return False
 
 
 def _holds_own_total(values: pd.Series) -> bool:

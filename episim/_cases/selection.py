@@ -82,7 +82,7 @@ class Selection:
         """Tell whether `select` names this column."""
         return any(_same_header(name, key) for key in self.wanted)
 
-    def extended(self, choices: Mapping[str, str]) -> str:
+    def extended(self, choices: Mapping[str, str | list[str]]) -> str:
         """Write the `select` argument with further choices, for the user to copy."""
         kept = {
             key: values[0] if len(values) == 1 else values
