@@ -49,6 +49,7 @@ _COMMON_FORMATS = (
     *("%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S"),
 )
 _DIGITS_AS_ONES = str.maketrans("0123456789", "1111111111")
+_YEAR_AND_PERIOD = re.compile(r"(1[89]|20)\d\d([0-4]\d|5[0-3])")
 _DIGIT = re.compile(r"\d")
 _WEEK_DIRECTIVE = re.compile("%[UWV]")
 _DAY_DIRECTIVE = re.compile("%[djuwaAxc]")
@@ -160,6 +161,13 @@ def holds_dates(cells: list[Cell]) -> bool:
     """Tell whether most of the first cells that have a value are dates."""
     present = list(islice((cell for cell in cells if not is_missing(cell)), 100))
     return 2 * sum(map(is_date, present)) > len(present)
+
+
+def holds_packed_periods(cells: list[Cell]) -> bool:
+    """Tell whether every cell could be a year with its week or month, as 202052 could."""
+    if not all(_YEAR_AND_PERIOD.fullmatch(as_text(cell)) for cell in cells):
+        return False
+    return not all(as_text(cell).endswith("00") for cell in cells)
 
 
 @dataclass(frozen=True)

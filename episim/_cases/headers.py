@@ -75,7 +75,13 @@ def time_kind(name: str) -> str | None:
 
 def kind_of_time_column(name: str) -> str | None:
     """Like `time_kind`, for a column known to be the time: any mention of weeks then counts."""
-    return time_kind(name) or ("week" if _MENTIONS_WEEK.search(name) else None)
+    mentions_week = _MENTIONS_WEEK.search(name) or may_be_epi_week(name)
+    return time_kind(name) or ("week" if mentions_week else None)
+
+
+def may_be_epi_week(name: str) -> bool:
+    """Spot SE, the "semana epidemiológica". It also stands for a standard error, and for Sweden."""
+    return name == "se"
 
 
 def week_calendar(name: str) -> str | None:

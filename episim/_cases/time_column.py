@@ -5,8 +5,14 @@ from dataclasses import replace
 from itertools import pairwise
 
 from episim._cases.cells import Cell, Column, as_text, is_missing, variable_name
-from episim._cases.dates import holds_dates, split_date
-from episim._cases.headers import is_birth_date, is_publication_date, time_kind, week_calendar
+from episim._cases.dates import holds_dates, holds_packed_periods, split_date
+from episim._cases.headers import (
+    is_birth_date,
+    is_publication_date,
+    may_be_epi_week,
+    time_kind,
+    week_calendar,
+)
 from episim._cases.numbers import readings
 from episim._errors import EpisimError, unknown
 
@@ -20,7 +26,7 @@ def find_time(
 
     `index` labels the rows, as a DataFrame's index does, and is the last resort.
     """
-    by_header = [c for c in columns if time_kind(c.name) and _mostly_digits(c)]
+    by_header = [c for c in columns if _has_time_header(c)]
     if time is not None:
         return _named_time(columns, time, by_header, weeks)
     dated = [column for column in columns if holds_dates(column.cells)]
@@ -48,7 +54,7 @@ def join_parts(parts: list[Column]) -> Column:
     """Join separate year, month and day or week columns into one column of dates."""
     if len(parts) == 1:
         return parts[0]
-    weekly = time_kind(parts[1].name) == "week"
+    weekly = _kind(parts[1]) == "week"
 
     def join(fields: tuple[Cell, ...]) -> str:
         year, *rest = (_whole_number(field) for field in fields)
@@ -65,6 +71,17 @@ def join_parts(parts: list[Column]) -> Column:
 def holds_seasons(column: Column) -> bool:
     """Tell whether every label is a pair of years, such as 2022-23."""
     return all(map(_spans_two_years, column.cells))
+
+
+def _has_time_header(column: Column) -> bool:
+    if may_be_epi_week(column.name):
+        return holds_packed_periods(column.cells)
+    return time_kind(column.name) is not None and _mostly_digits(column)
+
+
+def _kind(column: Column) -> str | None:
+    """Say which time a column holds, once it is known to hold one."""
+    return "week" if may_be_epi_week(column.name) else time_kind(column.name)
 
 
 def _whole_number(cell: Cell) -> str:
@@ -115,7 +132,7 @@ def _named_time(
     if named is None:
         names = [column.name for column in columns if column.name]
         raise unknown("time column", time, names, f"in {columns[0].source}")
-    kind, calendar = time_kind(named.name), week_calendar(named.name)
+    kind, calendar = _kind(named), week_calendar(named.name)
     coarser = {"day": ("year", "month"), "week": ("year",), "month": ("year",)}.get(kind or "", ())
     partners = [c for c in by_header if time_kind(c.name) in coarser]
     partners = [c for c in partners if week_calendar(c.name) == calendar] or partners
@@ -144,7 +161,7 @@ def _is_rising(numbers: list[float | None]) -> bool:
 
 
 def _calendar_parts(columns: list[Column]) -> list[Column]:
-    by_kind = {time_kind(column.name): column for column in columns}
+    by_kind = {_kind(column): column for column in columns}
     if len(by_kind) < len(columns):
         return []
     for kinds in _CALENDAR_PARTS:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from episim._cases import headers
 from episim._cases.cells import Column, as_text, is_missing
-from episim._cases.dates import DateReader, split_date
+from episim._cases.dates import DateReader, holds_packed_periods, split_date
 from episim._cases.numbers import NumberReader, readings
 from episim._cases.time_column import holds_seasons
 from episim._cases.weeks import FIRST_WEEKDAY, check_week_sequence, count_past_new_year
@@ -25,6 +25,7 @@ _SECOND = timedelta(seconds=1)
 _HOUR = np.timedelta64(1, "h")
 _PACKED_DAY = re.compile(r"[12]\d{3}[01]\d[0-3]\d")
 _PACKED_PERIOD = re.compile(r"[12]\d{3}(\d\d|\d{4}|\.\d\d?)")
+_DOTTED_PERIOD = re.compile(r"[12]\d{3}\.\d\d?")
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,12 @@ class TimeReader:
             if is_missing(cell):
                 raise column.error(index, "leaves the row without a time. Fill it in or remove it.")
         column, kind = _without_unit_word(column)
-        if self.dates.weeks and kind in (None, "date", "time") and _could_be_weeks(column):
+        if self.dates.weeks and kind != "month" and _could_be_weeks(column):
             kind = "week"
         packed = _PACKED_PERIOD if kind in ("week", "month") else _PACKED_DAY
-        if all(packed.fullmatch(as_text(cell)) for cell in column.cells):
+        if _all_match(packed, column):
+            labels = self._read_dates(self._with_two_decimals(column, kind), kind)
+        elif self.dates.date_format and _all_match(_DOTTED_PERIOD, column):
             labels = self._read_dates(self._with_two_decimals(column, kind), kind)
         elif self.dates.date_format or not _mostly_numbers(column):
             labels = self._read_dates(column, kind)
@@ -76,7 +79,7 @@ class TimeReader:
         """Restore the zero that a spreadsheet or pandas drops from week 2020.10."""
         texts = [as_text(cell) for cell in column.cells]
         short = [index for index, text in enumerate(texts) if re.fullmatch(r"\d{4}\.\d", text)]
-        if not short or self.dates.date_format:
+        if not short:
             return column
         decimals = {text[5:] for text in texts}
         if any(len(digits) == 2 and digits.endswith("0") for digits in decimals):
@@ -85,6 +88,8 @@ class TimeReader:
         has_leading_zero = any(digits.startswith("0") for digits in decimals)
         among_neighbours = all({str(n - 1), str(n + 1)} & decimals - {"9"} for n in tens)
         if not (has_leading_zero or among_neighbours):
+            if self.dates.date_format:
+                return column
             spelling = "%G.%V" if kind == "week" else "%Y.%m"
             raise column.error(
                 short[0],
@@ -112,7 +117,8 @@ class TimeReader:
 
     def _check_weeks(self, column: Column, starts: list[datetime], calendar: str | None) -> None:
         check_week_sequence(column, starts, calendar or "iso")
-        hint = next(filter(headers.suggests_mmwr, self.names), None)
+        own_names = filter(headers.may_be_epi_week, column.name.split("-"))  # as in "ano-se"
+        hint = next(filter(headers.suggests_mmwr, self.names), None) or next(own_names, None)
         if calendar is None and hint is not None:
             warn(
                 column.describe(
@@ -125,6 +131,9 @@ class TimeReader:
 
     def _read_numbers(self, column: Column, kind: str | None) -> xr.Variable:
         values = self.numbers.read(column)
+        if holds_packed_periods(column.cells):
+            raise _week_or_month(column, "%Y%m")
+        _check_decimal_years(column)
         names_a_day = headers.says_end(column.name) or headers.says_start(column.name)
         if names_a_day and values.min() >= 10_000:
             kind = "date"
@@ -161,6 +170,34 @@ def closing_attrs(dates: NDArray[np.datetime64]) -> dict[str, str]:
     """
     weekdays = set(pd.DatetimeIndex(dates).day_name())
     return {"label": "end", **({"weekday": weekdays.pop()} if len(weekdays) == 1 else {})}
+
+
+def _all_match(pattern: re.Pattern[str], column: Column) -> bool:
+    return all(pattern.fullmatch(as_text(cell)) for cell in column.cells)
+
+
+def _week_or_month(column: Column, month_format: str) -> EpisimError:
+    return column.error(0, f"could be a week or a month. {_period_advice(month_format)}")
+
+
+def _period_advice(month_format: str) -> str:
+    return (
+        f"Pass weeks='iso' or weeks='mmwr' for weeks, or date_format={month_format!r} for months."
+    )
+
+
+def _check_decimal_years(column: Column) -> None:
+    """Catch 2020.52, 2020.53, 2021.01. Fractions of a year go on to .99, and seldom by .01."""
+    if len(column.cells) < 2 or not _all_match(_DOTTED_PERIOD, column):
+        return
+    hundredths = np.sort([round(100 * float(as_text(cell))) for cell in column.cells])
+    years, periods = np.divmod(hundredths, 100)
+    if periods.min() < 1 or periods.max() > 53 or np.diff(hundredths).min() > 1:
+        return
+    if np.ptp(years) > 0:
+        raise _week_or_month(column, "%Y.%m")
+    problem = "was read as a plain number, but could be a week or a month."
+    warn(column.describe(0, f"{problem} {_period_advice('%Y.%m')}"))
 
 
 def _mostly_numbers(column: Column) -> bool:
@@ -212,11 +249,7 @@ def _refuse_years_as_weeks(column: Column, values: NDArray[np.float64]) -> None:
 
 def _read_serial_numbers(column: Column, values: NDArray[np.float64]) -> xr.Variable:
     if _could_be_weeks(column):
-        raise column.error(
-            0,
-            "could be a week or a month. Pass weeks='iso' or weeks='mmwr' for weeks, or "
-            "date_format='%Y%m' for months.",
-        )
+        raise _week_or_month(column, "%Y%m")
     if values.max() >= 100_000:
         raise column.error(
             int(values.argmax()),

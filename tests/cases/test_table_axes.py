@@ -1,0 +1,54 @@
+"""Time axes as agencies publish them: packed weeks, release stamps, quarters and wide tables."""
+
+import pandas as pd
+import pytest
+from table_support import dates, offered, read, refusal, saved, values, warned
+
+import episim as es
+
+NEW_YEAR = ["2020-12-21", "2020-12-28", "2021-01-04"]
+
+
+def table(header, *labels):
+    return f"{header},cases\n" + "".join(f"{label},{n}\n" for n, label in enumerate(labels, 5))
+
+
+@pytest.mark.parametrize("header", ["KW", "Meldewoche", "semaine"])
+def test_packed_weeks_are_read_under_a_week_header(header):
+    assert dates(read(table(header, 202052, 202053, 202101))) == NEW_YEAR
+
+
+@pytest.mark.parametrize("header", ["SE", "semana epidemiológica"])
+def test_epidemiological_weeks_ask_for_their_calendar(header):
+    content = table(header, 202052, 202053, 202101)
+    cases, message = warned(content)
+    assert dates(cases) == NEW_YEAR
+    cases = read(content, time=header, **offered(message, "weeks"))
+    assert dates(cases) == ["2020-12-20", "2020-12-27", "2021-01-03"]
+
+
+def test_se_is_joined_to_its_year_only_when_named():
+    content = table("ano,SE", "2020,52", "2020,53", "2021,1")
+    assert dates(read(content, time="SE", weeks="iso")) == NEW_YEAR
+    assert values(read(table("year,SE", "2020,2", "2021,3")), "se") == [2, 3]
+
+
+@pytest.mark.parametrize("header", ["sem_not", "period", "t", "year", "day"])
+@pytest.mark.parametrize("mark", ["", "."])
+def test_packed_periods_under_any_header_are_refused_with_a_mend(header, mark):
+    weeks = table(header, f"2020{mark}52", f"2020{mark}53", f"2021{mark}01")
+    mend = offered(refusal(weeks, time=header), "weeks")
+    assert dates(read(weeks, time=header, **mend)) == NEW_YEAR
+    months = table(header, f"2020{mark}11", f"2020{mark}12", f"2021{mark}01")
+    mend = offered(refusal(months, time=header), "date_format")
+    assert dates(read(months, time=header, **mend)) == ["2020-11-01", "2020-12-01", "2021-01-01"]
+
+
+def test_dotted_periods_of_one_year_are_warned_of_and_october_keeps_its_zero():
+    content = table("t", 2020.09, 2020.1, 2020.11)
+    mend = offered(warned(content)[1], "date_format")
+    assert dates(read(content, **mend)) == ["2020-09-01", "2020-10-01", "2020-11-01"]
+
+
+def test_fractions_of_years_stay_numbers():
+    assert read(table("t", 2020.25, 2020.5, 2021.25))["time"].attrs["resolution"] == "number"
