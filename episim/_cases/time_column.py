@@ -5,9 +5,12 @@ from dataclasses import replace
 from itertools import pairwise
 
 from episim._cases.cells import Cell, Column, as_text, is_missing, variable_name
-from episim._cases.dates import holds_dates, holds_packed_periods, split_date
+from episim._cases.dates import holds_dates, holds_packed_periods, is_value, split_date
 from episim._cases.headers import (
     is_birth_date,
+    is_group,
+    is_identifier,
+    is_record_number,
     is_publication_date,
     may_be_epi_week,
     time_kind,
@@ -31,13 +34,16 @@ def find_time(
         return _named_time(columns, time, by_header, weeks)
     dated = [column for column in columns if holds_dates(column.cells)]
     by_header = [c for c in by_header if not _is_among(c, dated)]
+    dated = _without_stamps(dated, by_header, columns)
     main_dates = [column for column in dated if not _is_side_date(column)]
     if main_dates:
         dated = main_dates
     elif by_header:
         dated = [column for column in dated if _outranks(column, by_header)]
     if dated:
-        return [_only([c for c in dated if c.name == "date"] or dated, columns)]
+        chosen = _only([c for c in dated if c.name == "date"] or dated, columns)
+        _refuse_stamp(chosen, columns)
+        return [chosen]
     if weeks is not None and any(week_calendar(c.name) == weeks for c in by_header):
         by_header = [c for c in by_header if week_calendar(c.name) in (None, weeks)]
     if parts := _calendar_parts(by_header):
@@ -98,6 +104,61 @@ def _spans_two_years(cell: Cell) -> bool:
 def _is_side_date(column: Column) -> bool:
     """Spot the dates that often stand beside the time: seasons, births and dates of release."""
     return holds_seasons(column) or is_birth_date(column.name) or is_publication_date(column.name)
+
+
+def _varies(column: Column) -> bool:
+    return sum(not is_missing(cell) for cell in set(column.cells)) > 1
+
+
+def _without_stamps(
+    dated: list[Column], by_header: list[Column], columns: list[Column]
+) -> list[Column]:
+    """Pass over a date that every row shares, such as a release's, if another time moves on."""
+    rivals = [column for column in dated if not _is_side_date(column)]
+    # "Days" is more often a duration, and a time of day is no rival to its date.
+    rivals += [c for c in by_header if not c.name.endswith("s") and ":" not in as_text(c.cells[0])]
+    if all(map(_varies, dated)) or not any(map(_varies, rivals)):
+        return dated
+    snapshot = _has_one_row_per_place(columns)
+    return [column for column in dated if _varies(column) or (snapshot and time_kind(column.name))]
+
+
+def _labels(columns: list[Column]) -> list[Column]:
+    """Find the columns that say which place or group a row is about."""
+    return [
+        column
+        for column in columns
+        if is_group(column.name)
+        or (is_identifier(column.name) and not is_record_number(column.name))
+        or not any(map(is_value, column.cells[:100]))
+    ]
+
+
+def _has_one_row_per_place(columns: list[Column]) -> bool:
+    return any(len(set(column.cells)) == len(column.cells) for column in _labels(columns))
+
+
+def _refuse_stamp(date: Column, columns: list[Column]) -> None:
+    """Refuse a date that every row shares, where the real time may be under an unknown header."""
+    if _varies(date) or _has_one_row_per_place(columns):
+        return
+    labels = _labels(columns)
+    others = [c for c in columns if c.name and _varies(c) and not _is_among(c, labels)]
+    likely = [c for c in others if holds_packed_periods(c.cells) or _holds_years(c)]
+    if not likely and (time_kind(date.name) or any(map(_varies, labels))):
+        return
+    if choices := likely or others:
+        raise date.error(
+            0,
+            "is the date of every row, so it may only say when the table was made. Name the "
+            f"time column, as in time={choices[0].name!r}, choosing from: "
+            f"{', '.join(column.name for column in others)}. If the rows are all of that date, "
+            f"pass time={date.name!r}.",
+        )
+
+
+def _holds_years(column: Column) -> bool:
+    return all(re.fullmatch(r"(1[89]|20)\d\d", as_text(cell)) for cell in column.cells)
 
 
 def _outranks(side_date: Column, by_header: list[Column]) -> bool:

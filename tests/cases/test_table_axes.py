@@ -52,3 +52,26 @@ def test_dotted_periods_of_one_year_are_warned_of_and_october_keeps_its_zero():
 
 def test_fractions_of_years_stay_numbers():
     assert read(table("t", 2020.25, 2020.5, 2021.25))["time"].attrs["resolution"] == "number"
+
+
+@pytest.mark.parametrize("stamp", ["DateModified", "versao_modelo", "date"])
+def test_a_date_that_every_row_shares_gives_way(stamp):
+    years = pd.DataFrame({"Period": [2010, 2011], "cases": [5, 9], stamp: "2023-07-13"})
+    assert dates(es.read_cases(years, duplicates="sum")) == ["2010", "2011"]
+    days = pd.DataFrame({"data_iniSE": NEW_YEAR, "cases": [5, 9, 14], stamp: "2023-07-13"})
+    assert dates(es.read_cases(days)) == NEW_YEAR
+
+
+@pytest.mark.parametrize("stamp", ["DateModified", "released", "date"])
+def test_a_lone_stamp_is_refused_with_time_first(stamp):
+    content = table(f"{stamp},TimeDim", "2023-07-13,2010", "2023-07-13,2011")
+    assert dates(read(content, **offered(refusal(content), "time"))) == ["2010", "2011"]
+    assert values(read(content, time=stamp, duplicates="sum")) == [11]
+
+
+def test_one_date_with_a_row_for_each_place_is_still_the_time():
+    rows = ("2021-03-01,Lornia,2020-02-01", "2021-03-01,Eastmoor,2020-03-01")
+    cases = read(table("date,region,first_case", *rows), duplicates="sum")
+    assert (dates(cases), values(cases)) == (["2021-03-01"], [11])
+    content = table("Stichtag,Klinik", "2021-03-01,Nord", "2021-03-01,West")
+    assert values(read(content, duplicates="sum")) == [11]
