@@ -48,6 +48,10 @@ _COMMON_FORMATS = (
     *("%Y-%m-%d", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y"),
     *("%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S"),
 )
+# These also pass for codes, seasons or half-years, so only a whole time column is read by them.
+UNDERSCORED_PERIOD = re.compile(r"([12]\d{3})_(\d\d?)")
+FRENCH_WEEK = re.compile(r"([12]\d{3})[-/_ ]?SE?[-_ ]?(\d\d?)", re.IGNORECASE)
+
 _DIGITS_AS_ONES = str.maketrans("0123456789", "1111111111")
 _YEAR_AND_PERIOD = re.compile(r"(1[89]|20)\d\d([0-4]\d|5[0-3])")
 _DIGIT = re.compile(r"\d")
@@ -149,7 +153,12 @@ def is_value(cell: Cell) -> bool:
 @lru_cache(maxsize=4096)
 def _is_shape_of_value(text: str) -> bool:
     """With every digit made 1, a long column has only a few different cells to judge."""
-    return bool(readings(text) or split_date(text))
+    return bool(readings(text) or split_date(text)) or is_lettered_period(text)
+
+
+def is_lettered_period(cell: Cell) -> bool:
+    """Spot a period such as 2020-S52, which `split_date` does not take for a date."""
+    return bool(FRENCH_WEEK.fullmatch(as_text(cell)))
 
 
 def is_date(cell: Cell) -> bool:

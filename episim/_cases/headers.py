@@ -6,6 +6,7 @@ Underscores are optional in the patterns, because `weekEnding` and `WEEKENDING` 
 import re
 
 UNITS = ("day", "week", "month", "year")
+WEEK_WORDS = "week|wk|kw|ew|w|woche|semaine|semana|settimana|se"  # before a number, as in "KW 3"
 
 _TIME_WORDS = {
     word: kind

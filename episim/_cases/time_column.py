@@ -5,8 +5,15 @@ from dataclasses import replace
 from itertools import pairwise
 
 from episim._cases.cells import Cell, Column, as_text, is_missing, variable_name
-from episim._cases.dates import holds_dates, holds_packed_periods, is_value, split_date
+from episim._cases.dates import (
+    holds_dates,
+    holds_packed_periods,
+    is_lettered_period,
+    is_value,
+    split_date,
+)
 from episim._cases.headers import (
+    WEEK_WORDS,
     is_birth_date,
     is_group,
     is_identifier,
@@ -36,6 +43,8 @@ def find_time(
     by_header = [c for c in by_header if not _is_among(c, dated)]
     dated = _without_stamps(dated, by_header, columns)
     main_dates = [column for column in dated if not _is_side_date(column)]
+    if not main_dates and (periods := _finer_periods(columns, by_header)):
+        return [_only(periods, columns)]
     if main_dates:
         dated = main_dates
     elif by_header:
@@ -65,7 +74,7 @@ def join_parts(parts: list[Column]) -> Column:
     def join(fields: tuple[Cell, ...]) -> str:
         year, *rest = (_whole_number(field) for field in fields)
         if weekly:
-            rest = ["W" + re.sub(r"(?i)^(week|wk|kw|w) ?", "", rest[0])]
+            rest = ["W" + re.sub(rf"(?i)^({WEEK_WORDS}|s) ?(?=\d)", "", rest[0])]
         return "-".join([year, *rest])
 
     rows = list(zip(*(part.cells for part in parts), strict=True))
@@ -97,13 +106,20 @@ def _whole_number(cell: Cell) -> str:
 
 
 def _spans_two_years(cell: Cell) -> bool:
-    match = re.fullmatch(r"(\d{4})[-/](\d\d|\d{4})", as_text(cell))
+    match = re.fullmatch(r"(\d{4})[-/_](\d\d|\d{4})", as_text(cell))
     return match is not None and (int(match[2]) - int(match[1])) % 100 == 1
 
 
 def _is_side_date(column: Column) -> bool:
     """Spot the dates that often stand beside the time: seasons, births and dates of release."""
     return holds_seasons(column) or is_birth_date(column.name) or is_publication_date(column.name)
+
+
+def _finer_periods(columns: list[Column], by_header: list[Column]) -> list[Column]:
+    """Find labels such as 2020-S52 that tell more rows apart than the other times do."""
+    periods = [column for column in columns if all(map(is_lettered_period, column.cells))]
+    others = [column.cells for column in by_header if not _is_among(column, periods)]
+    return [c for c in periods if len(set(c.cells)) > len(set(zip(*others, strict=True)))]
 
 
 def _varies(column: Column) -> bool:
@@ -115,6 +131,7 @@ def _without_stamps(
 ) -> list[Column]:
     """Pass over a date that every row shares, such as a release's, if another time moves on."""
     rivals = [column for column in dated if not _is_side_date(column)]
+    rivals += _finer_periods(columns, by_header)
     # "Days" is more often a duration, and a time of day is no rival to its date.
     rivals += [c for c in by_header if not c.name.endswith("s") and ":" not in as_text(c.cells[0])]
     if all(map(_varies, dated)) or not any(map(_varies, rivals)):

@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 
 from episim._cases import headers
 from episim._cases.cells import Column, as_text, is_missing
-from episim._cases.dates import DateReader, holds_packed_periods, split_date
+from episim._cases.dates import (
+    FRENCH_WEEK,
+    UNDERSCORED_PERIOD,
+    DateReader,
+    holds_packed_periods,
+    split_date,
+)
 from episim._cases.numbers import NumberReader, readings
 from episim._cases.time_column import holds_seasons
 from episim._cases.weeks import FIRST_WEEKDAY, check_week_sequence, count_past_new_year
@@ -47,6 +53,8 @@ class TimeReader:
             if is_missing(cell):
                 raise column.error(index, "leaves the row without a time. Fill it in or remove it.")
         column, kind = _without_unit_word(column)
+        if self.dates.date_format is None:
+            column, kind = self._in_usual_spelling(column, kind)
         if self.dates.weeks and kind != "month" and _could_be_weeks(column):
             kind = "week"
         packed = _PACKED_PERIOD if kind in ("week", "month") else _PACKED_DAY
@@ -74,6 +82,25 @@ class TimeReader:
                 f"{in_header.upper()} weeks. Pass weeks={in_header!r}, or correct the header."
             )
         return in_header or given
+
+    def _in_usual_spelling(self, column: Column, kind: str | None) -> tuple[Column, str | None]:
+        """Respell labels such as 2020_52 and 2020-S52, if the column shows what they count."""
+        said_weeks = kind == "week" or self.dates.weeks is not None
+        if pairs := _years_and_periods(UNDERSCORED_PERIOD, column):
+            if kind != "month" and not holds_seasons(column):
+                if not said_weeks and max(period for _, period in pairs) <= 12:
+                    raise _week_or_month(column, "%Y_%m")
+                kind = "week"
+            return replace(column, cells=[f"{year}-{n:02}" for year, n in pairs]), kind
+        if pairs := _years_and_periods(FRENCH_WEEK, column):
+            if not said_weeks and max(period for _, period in pairs) <= 2:
+                raise column.error(
+                    0,
+                    "could be a week or a half-year. Pass weeks='iso' for weeks, or label each "
+                    "half-year with its first day.",
+                )
+            return replace(column, cells=[f"{year}-W{n:02}" for year, n in pairs]), "week"
+        return column, kind
 
     def _with_two_decimals(self, column: Column, kind: str | None) -> Column:
         """Restore the zero that a spreadsheet or pandas drops from week 2020.10."""
@@ -176,6 +203,14 @@ def _all_match(pattern: re.Pattern[str], column: Column) -> bool:
     return all(pattern.fullmatch(as_text(cell)) for cell in column.cells)
 
 
+def _years_and_periods(pattern: re.Pattern[str], column: Column) -> list[tuple[int, int]]:
+    """Split every label in two, or return nothing if one is spelled otherwise."""
+    if not _all_match(pattern, column):
+        return []
+    matches = (pattern.fullmatch(as_text(cell)) for cell in column.cells)
+    return [(int(match[1]), int(match[2])) for match in matches if match]
+
+
 def _week_or_month(column: Column, month_format: str) -> EpisimError:
     return column.error(0, f"could be a week or a month. {_period_advice(month_format)}")
 
@@ -214,8 +249,8 @@ def _could_be_weeks(column: Column) -> bool:
 def _without_unit_word(column: Column) -> tuple[Column, str | None]:
     """Reduce labels such as "Week 3" to their numbers, and say what kind of time they are."""
     for unit in headers.UNITS:
-        words = "week|wk|kw|ew|w" if unit == "week" else unit
-        label = re.compile(rf"(?:{words}) ?(\d+)", re.IGNORECASE)
+        words = headers.WEEK_WORDS if unit == "week" else unit
+        label = re.compile(rf"(?:{words})[ _]?(\d+)", re.IGNORECASE)
         if all(label.fullmatch(as_text(cell)) for cell in column.cells):
             return replace(column, cells=[label.sub(r"\1", as_text(c)) for c in column.cells]), unit
     return column, headers.kind_of_time_column(column.name)

@@ -10,10 +10,16 @@ import xarray as xr
 
 from episim._cases import layout
 from episim._cases.cells import Cell, Column, Row, Sheet, as_text, is_missing, variable_name
-from episim._cases.dates import is_date, is_value, split_date
+from episim._cases.dates import (
+    UNDERSCORED_PERIOD,
+    is_date,
+    is_lettered_period,
+    is_value,
+    split_date,
+)
 from episim._cases.frames import as_dataset
 from episim._cases.header_row import filled_width, is_note, is_time_header, names_time
-from episim._cases.headers import country_positions, time_kind
+from episim._cases.headers import WEEK_WORDS, country_positions, time_kind
 from episim._cases.numbers import NumberReader
 from episim._cases.repeats import Duplicates, Repeats, merge_repeats
 from episim._cases.selection import Selection
@@ -21,7 +27,7 @@ from episim._cases.times import TimeReader
 from episim._errors import EpisimError
 
 _YEAR_HEADER = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(?: ?\[YR\1\])?", re.IGNORECASE)
-_NUMBERED_HEADER = re.compile(r"(day|week|wk|kw|w) ?\d+", re.IGNORECASE)
+_NUMBERED_HEADER = re.compile(rf"(day|{WEEK_WORDS})[ _]?\d+", re.IGNORECASE)
 
 
 class WideHeader(NamedTuple):
@@ -54,10 +60,11 @@ def _times_in(row: Row) -> dict[int, Cell]:
 
 
 def _is_day_or_period(cell: Cell) -> bool:
-    """Accept dates, 202014 and "Week 3", but not the 2020.5 that a row of numbers may hold."""
+    """Accept dates, 202014, 2020_14 and "Week 3", but not the 2020.5 that a row of numbers may hold."""
     text = as_text(cell)
     is_packed = text.isdecimal() and split_date(cell) is not None
-    return is_date(cell) or is_packed or _NUMBERED_HEADER.fullmatch(text) is not None
+    is_numbered = bool(_NUMBERED_HEADER.fullmatch(text) or UNDERSCORED_PERIOD.fullmatch(text))
+    return is_date(cell) or is_packed or is_numbered or is_lettered_period(cell)
 
 
 def _is_wide_header(

@@ -75,3 +75,39 @@ def test_one_date_with_a_row_for_each_place_is_still_the_time():
     assert (dates(cases), values(cases)) == (["2021-03-01"], [11])
     content = table("Stichtag,Klinik", "2021-03-01,Nord", "2021-03-01,West")
     assert values(read(content, duplicates="sum")) == [11]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    ["2020_52,2020_53,2021_1", "2020-S52,2020-S53,2021-S01", "2020-KW52,2020-KW53,2021-KW1"],
+)
+def test_other_spellings_of_weeks_run_across_or_down(labels):
+    cases = read(f"Age,{labels}\nall,5,9,14\n90+,1,2,3\n", select={"age": "all"})
+    assert (dates(cases), values(cases, "value")) == (NEW_YEAR, [5, 9, 14])
+    assert dates(read(table("semaine", *labels.split(",")))) == NEW_YEAR
+
+
+@pytest.mark.parametrize("word", ["Semana 0", "KW ", "Semaine ", "SE ", "week_"])
+def test_numbered_weeks_run_across_in_other_languages(word):
+    cases = read(f"Region,{word}1,{word}2,Total\nN,5,9,14\nS,1,2,3\n", select={"region": "N"})
+    assert (dates(cases), values(cases, "value")) == (["1.0", "2.0"], [5, 9])
+    assert cases["time"].attrs["units"] == "week"
+
+
+def test_underscores_that_may_be_months_or_seasons_are_not_taken_for_weeks():
+    content = "Region,2020_11,2020_12\nN,5,9\n"
+    mend = offered(refusal(content), "date_format")
+    assert dates(read(content, **mend)) == ["2020-11-01", "2020-12-01"]
+    assert "season" in refusal("Region,2019_20,2020_21\nN,5,9\n")
+    assert values(read("week,2019_20,2020_21\n1,5,9\n2,6,7\n"), "2019_20") == [5, 6]
+
+
+def test_french_weeks_need_no_header_and_give_way_to_dates():
+    cases = read("sem,cases\n2020-S52,5\n2020-S53,NA\n2021-S01,14\n")
+    assert (dates(cases), values(cases)) == (NEW_YEAR, [5, None, 14])
+    content = table("onset,sem", "2020-12-22,2020-S52", "2020-12-29,2020-S53")
+    assert dates(read(content)) == ["2020-12-22", "2020-12-29"]
+
+
+def test_half_years_are_not_taken_for_weeks():
+    assert "half-year" in refusal(table("period", "2020-S1", "2020-S2", "2021-S1"))
