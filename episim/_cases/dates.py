@@ -51,9 +51,11 @@ _COMMON_FORMATS = (
 # These also pass for codes, seasons or half-years, so only a whole time column is read by them.
 UNDERSCORED_PERIOD = re.compile(r"([12]\d{3})_(\d\d?)")
 FRENCH_WEEK = re.compile(r"([12]\d{3})[-/_ ]?SE?[-_ ]?(\d\d?)", re.IGNORECASE)
+QUARTER = re.compile(r"([12]\d{3})[-/_ ]?Q([1-4])", re.IGNORECASE)
 
 _DIGITS_AS_ONES = str.maketrans("0123456789", "1111111111")
 _YEAR_AND_PERIOD = re.compile(r"(1[89]|20)\d\d([0-4]\d|5[0-3])")
+_QUARTER_FIRST = re.compile(r"^(Q[1-4])[-/_ ]?(\d{4})$", re.IGNORECASE)
 _DIGIT = re.compile(r"\d")
 _WEEK_DIRECTIVE = re.compile("%[UWV]")
 _DAY_DIRECTIVE = re.compile("%[djuwaAxc]")
@@ -157,8 +159,14 @@ def _is_shape_of_value(text: str) -> bool:
 
 
 def is_lettered_period(cell: Cell) -> bool:
-    """Spot a period such as 2020-S52, which `split_date` does not take for a date."""
-    return bool(FRENCH_WEEK.fullmatch(as_text(cell)))
+    """Spot a period such as 2020-S52 or 2019 Q1, which `split_date` does not take for a date."""
+    text = year_first(cell)
+    return bool(FRENCH_WEEK.fullmatch(text) or QUARTER.fullmatch(text))
+
+
+def year_first(cell: Cell) -> str:
+    """Write Q1 2019 as 2019-Q1, and other labels as they are."""
+    return _QUARTER_FIRST.sub(r"\2-\1", as_text(cell))
 
 
 def is_date(cell: Cell) -> bool:

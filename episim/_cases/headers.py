@@ -85,6 +85,11 @@ def may_be_epi_week(name: str) -> bool:
     return name == "se"
 
 
+def is_quarter(name: str) -> bool:
+    """Tell whether the header names the quarter of a calendar year."""
+    return name in ("quarter", "qtr", "quartal", "trimestre")
+
+
 def week_calendar(name: str) -> str | None:
     """Return "mmwr" or "iso" if the header says how weeks are numbered."""
     if "mmwr" in name or "cdc" in name:

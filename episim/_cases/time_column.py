@@ -17,6 +17,7 @@ from episim._cases.headers import (
     is_birth_date,
     is_group,
     is_identifier,
+    is_quarter,
     is_record_number,
     is_publication_date,
     may_be_epi_week,
@@ -57,6 +58,8 @@ def find_time(
         by_header = [c for c in by_header if week_calendar(c.name) in (None, weeks)]
     if parts := _calendar_parts(by_header):
         return parts
+    if parts := _year_and_quarter(by_header, columns):
+        return parts
     if not by_header and index is not None and _could_be_time(index, columns):
         return [index]
     preferred = [c for c in by_header if c.name == "date"] or list(filter(_rises, by_header))
@@ -75,6 +78,8 @@ def join_parts(parts: list[Column]) -> Column:
         year, *rest = (_whole_number(field) for field in fields)
         if weekly:
             rest = ["W" + re.sub(rf"(?i)^({WEEK_WORDS}|s) ?(?=\d)", "", rest[0])]
+        elif is_quarter(parts[1].name):
+            rest = ["Q" + rest[0].lstrip("QqTt")]
         return "-".join([year, *rest])
 
     rows = list(zip(*(part.cells for part in parts), strict=True))
@@ -210,6 +215,9 @@ def _named_time(
     if named is None:
         names = [column.name for column in columns if column.name]
         raise unknown("time column", time, names, f"in {columns[0].source}")
+    years = [column for column in by_header if _kind(column) == "year"]
+    if parts := _year_and_quarter(years, [named]):
+        return parts
     kind, calendar = _kind(named), week_calendar(named.name)
     coarser = {"day": ("year", "month"), "week": ("year",), "month": ("year",)}.get(kind or "", ())
     partners = [c for c in by_header if time_kind(c.name) in coarser]
@@ -247,6 +255,18 @@ def _calendar_parts(columns: list[Column]) -> list[Column]:
             last = by_kind[kinds[-1]]
             has_its_year = re.match(r"\d{4}", as_text(last.cells[0]))  # as week 202014 has
             return [last] if has_its_year else [by_kind[kind] for kind in kinds]
+    return []
+
+
+def _year_and_quarter(by_header: list[Column], columns: list[Column]) -> list[Column]:
+    """Join a column of quarters to the year, if that is the only other time."""
+    if list(map(_kind, by_header)) != ["year"]:
+        return []
+    for column in columns:
+        if is_quarter(column.name) and _varies(column):
+            labels = [_whole_number(cell) for cell in set(column.cells) if not is_missing(cell)]
+            if any(re.fullmatch(r"[QqTt]?[1-4]", label) for label in labels):
+                return [*by_header, column]
     return []
 
 

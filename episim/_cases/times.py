@@ -14,10 +14,12 @@ from episim._cases import headers
 from episim._cases.cells import Column, as_text, is_missing
 from episim._cases.dates import (
     FRENCH_WEEK,
+    QUARTER,
     UNDERSCORED_PERIOD,
     DateReader,
     holds_packed_periods,
     split_date,
+    year_first,
 )
 from episim._cases.numbers import NumberReader, readings
 from episim._cases.time_column import holds_seasons
@@ -31,6 +33,7 @@ _SECOND = timedelta(seconds=1)
 _HOUR = np.timedelta64(1, "h")
 _PACKED_DAY = re.compile(r"[12]\d{3}[01]\d[0-3]\d")
 _PACKED_PERIOD = re.compile(r"[12]\d{3}(\d\d|\d{4}|\.\d\d?)")
+_PACKED_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d){0,2}")
 _DOTTED_PERIOD = re.compile(r"[12]\d{3}\.\d\d?")
 
 
@@ -53,6 +56,8 @@ class TimeReader:
             if is_missing(cell):
                 raise column.error(index, "leaves the row without a time. Fill it in or remove it.")
         column, kind = _without_unit_word(column)
+        if self.dates.date_format is None and QUARTER.fullmatch(year_first(column.cells[0])):
+            return _read_quarters(column, line_list=keep_hours)[positions]
         if self.dates.date_format is None:
             column, kind = self._in_usual_spelling(column, kind)
         if self.dates.weeks and kind != "month" and _could_be_weeks(column):
@@ -174,6 +179,8 @@ class TimeReader:
                     f"{column.name!r} counts neither days nor weeks. Leave out origin=."
                 )
             return _count_from(self.origin, values * (7 if kind == "week" else 1), column)
+        if kind == "date" and (per_second := _ticks_per_second(column, values)):
+            return _read_unix_times(column, values / per_second)
         if kind == "date" and values.min() >= 10_000:
             return _read_serial_numbers(column, values)
         if _are_years(values, kind):
@@ -280,6 +287,41 @@ def _refuse_years_as_weeks(column: Column, values: NDArray[np.float64]) -> None:
         )
     if values.min() >= 1800 and np.any(values % 1):
         raise column.error(0, "is not a year and a week. Write weeks as in 2020-W05.")
+
+
+def _read_quarters(column: Column, line_list: bool) -> xr.Variable:
+    if line_list:  # counted by month, two months in three would seem to have no cases
+        raise column.error(0, "gives only a case's quarter. Name a column of dates with time=.")
+    starts = []
+    for index, cell in enumerate(column.cells):
+        match = QUARTER.fullmatch(year_first(cell))
+        if match is None:
+            raise column.error(index, "is not a quarter such as 2019-Q1. Correct it or remove it.")
+        starts.append(datetime(int(match[1]), 3 * int(match[2]) - 2, 1))
+    return _date_labels(starts, "month")
+
+
+def _ticks_per_second(column: Column, values: NDArray[np.float64]) -> int | None:
+    """Recognise Unix times of 1973 to 2099, in seconds or milliseconds, but not 2020030112."""
+    if _all_match(_PACKED_HOUR, column):
+        return None
+    return next(
+        (n for n in (1, 1000) if values.min() >= 1e8 * n and values.max() < 4.1e9 * n), None
+    )
+
+
+def _read_unix_times(column: Column, seconds: NDArray[np.float64]) -> xr.Variable:
+    labels = _count_from(_EPOCH, seconds / 86_400, column)
+    if np.any(seconds % 86_400):  # east of Greenwich, local midnight falls on the day before
+        index = int(np.argmax(seconds % 86_400 > 0))
+        warn(
+            column.describe(
+                index,
+                f"was read as the Unix time {labels.values[index]} in UTC. If the local day "
+                "differs, write the column as local dates.",
+            )
+        )
+    return labels
 
 
 def _read_serial_numbers(column: Column, values: NDArray[np.float64]) -> xr.Variable:

@@ -111,3 +111,41 @@ def test_french_weeks_need_no_header_and_give_way_to_dates():
 
 def test_half_years_are_not_taken_for_weeks():
     assert "half-year" in refusal(table("period", "2020-S1", "2020-S2", "2021-S1"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        table("Year,Quarter", "2019,3", "2019,4", "2020,1"),
+        table("Year,Quarter", "2019,Q3", "2019,Q4", "2020,Q1"),
+        table("Year,Quarter", "2019,2019Q3", "2019,2019Q4", "2020,2020Q1"),
+        table("Quarter", "2019 Q3", "2019 Q4", "2020 Q1"),
+        table("date", "2019-Q3", "2019-Q4", "2020-Q1"),
+        table("Quarter", "Q3 2019", "Q4 2019", "Q1 2020"),
+        "Region,2019 Q3,2019 Q4,2020 Q1\nN,5,6,7\n",
+    ],
+)
+def test_a_quarter_is_dated_by_its_first_day(content):
+    cases = read(content)
+    assert dates(cases) == ["2019-07-01", "2019-10-01", "2020-01-01"]
+    assert cases["time"].attrs["resolution"] == "month"
+
+
+def test_quarters_give_way_to_months_and_to_a_named_year():
+    months = table("year,month,quarter", "2019,1,2019 Q1", "2019,2,2019 Q1")
+    assert dates(read(months)) == ["2019-01-01", "2019-02-01"]
+    quarters = table("year,quarter", "2019,3", "2019,4")
+    assert dates(read(quarters, time="quarter")) == ["2019-07-01", "2019-10-01"]
+    assert values(read(quarters, time="year", duplicates="sum")) == [11]
+    assert "only a case's quarter" in refusal(quarters, count="month")
+
+
+@pytest.mark.parametrize("ticks", [1, 1000])
+def test_unix_times_are_read_under_a_date_header(ticks):
+    content = table("date", 1614211200 * ticks, 1614297600 * ticks)
+    assert dates(read(content)) == ["2021-02-25", "2021-02-26"]
+    assert "UTC" in warned(table("date", 1614207600 * ticks, 1614294000 * ticks))[1]
+
+
+def test_packed_hours_are_not_unix_times():
+    assert "is not a date" in refusal(table("date", 2020030112, 2020030212))
