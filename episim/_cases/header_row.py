@@ -25,7 +25,7 @@ def find_header(sheet: Sheet, time: str | None, line_list: bool) -> Row:
     if header is not None and (len(header.cells) > 1 or line_list):
         if sheet.aligned and _has_unnamed_row_numbers(header, rows_below(rows, header)):
             return header._replace(cells=(None, *header.cells))
-        return header
+        return header if sheet.aligned else _with_group_names(header, rows, time)
     advice = ""
     if header is not None and holds_dates([row.cells[0] for row in rows_below(rows, header)]):
         advice = " If each row is the date of one case, pass count='day'."
@@ -67,6 +67,27 @@ def is_time_header(row: Row, time: str | None) -> bool:
 def is_note(row: Row) -> bool:
     """Tell whether a row starts as footnotes do."""
     return _NOTE.match(as_text(row.cells[0])) is not None
+
+
+def _with_group_names(header: Row, rows: list[Row], time: str | None) -> Row:
+    """Tell repeated headers apart by the group names above them, as in "Flu A Cases"."""
+    names = [variable_name(cell) for cell in header.cells]
+    repeated = [p for p, name in enumerate(names) if name and names.count(name) > 1]
+    above = [row for row in rows if row.number < header.number]
+    if not repeated or not above or any(names_time(names[p], time) for p in repeated):
+        return header
+    # A merged cell is saved in its first column. A name centred by hand has no clear extent.
+    if above[-1].cell(repeated[0]) is None:
+        return header
+    cells, group = list(header.cells), None
+    for position in range(repeated[0], len(cells)):
+        group = above[-1].cell(position) or group
+        if position in repeated:
+            cells[position] = f"{as_text(group)} {as_text(cells[position])}"
+    names = [variable_name(cell) for cell in cells]
+    if any(names.count(names[position]) > 1 for position in repeated):
+        return header
+    return header._replace(cells=tuple(cells))
 
 
 def _has_time_label(row: Row, time: str | None) -> bool:

@@ -149,3 +149,17 @@ def test_unix_times_are_read_under_a_date_header(ticks):
 
 def test_packed_hours_are_not_unix_times():
     assert "is not a date" in refusal(table("date", 2020030112, 2020030212))
+
+
+@pytest.mark.parametrize("groups", [",Flu A,,Flu B,", ",Flu A,Flu A,Flu B,Flu B"])
+def test_repeated_headers_take_the_names_of_their_groups(groups):
+    cases = es.read_cases(
+        saved(f"{groups}\nWeek,Cases,Deaths,Cases,Deaths\n1,5,1,3,0\n2,9,2,4,0\n")
+    )
+    assert list(cases) == ["flu_a_cases", "flu_a_deaths", "flu_b_cases", "flu_b_deaths"]
+    assert values(cases, "flu_b_cases") == [3, 4]
+
+
+@pytest.mark.parametrize("above", ["Influenza,,,,", ",Influenza,,,", ",,Flu A,,Flu B"])
+def test_a_title_does_not_tell_repeated_headers_apart(above):
+    assert "two columns" in refusal(f"{above}\nWeek,Cases,Deaths,Cases,Deaths\n1,5,1,3,0\n")
