@@ -17,9 +17,9 @@ from episim._cases.headers import (
     is_birth_date,
     is_group,
     is_identifier,
+    is_publication_date,
     is_quarter,
     is_record_number,
-    is_publication_date,
     may_be_epi_week,
     time_kind,
     week_calendar,
@@ -157,7 +157,8 @@ def _labels(columns: list[Column]) -> list[Column]:
 
 
 def _has_one_row_per_place(columns: list[Column]) -> bool:
-    return any(len(set(column.cells)) == len(column.cells) for column in _labels(columns))
+    labels = set(zip(*(column.cells for column in _labels(columns)), strict=True))
+    return len(labels) == len(columns[0].cells)
 
 
 def _refuse_stamp(date: Column, columns: list[Column]) -> None:

@@ -63,9 +63,8 @@ class TimeReader:
         if self.dates.weeks and kind != "month" and _could_be_weeks(column):
             kind = "week"
         packed = _PACKED_PERIOD if kind in ("week", "month") else _PACKED_DAY
-        if _all_match(packed, column):
-            labels = self._read_dates(self._with_two_decimals(column, kind), kind)
-        elif self.dates.date_format and _all_match(_DOTTED_PERIOD, column):
+        is_dotted = self.dates.date_format is not None and _all_match(_DOTTED_PERIOD, column)
+        if is_dotted or _all_match(packed, column):
             labels = self._read_dates(self._with_two_decimals(column, kind), kind)
         elif self.dates.date_format or not _mostly_numbers(column):
             labels = self._read_dates(column, kind)

@@ -60,7 +60,7 @@ def _times_in(row: Row) -> dict[int, Cell]:
 
 
 def _is_day_or_period(cell: Cell) -> bool:
-    """Accept dates, 202014, 2020_14 and "Week 3", but not the 2020.5 that a row of numbers may hold."""
+    """Accept dates, 202014, 2020_14 and "Week 3", but not the 2020.5 of a row of numbers."""
     text = as_text(cell)
     is_packed = text.isdecimal() and split_date(cell) is not None
     is_numbered = bool(_NUMBERED_HEADER.fullmatch(text) or UNDERSCORED_PERIOD.fullmatch(text))
