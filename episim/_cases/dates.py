@@ -48,7 +48,14 @@ _COMMON_FORMATS = (
     *("%Y-%m-%d", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y"),
     *("%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S"),
 )
+# These also pass for codes, seasons or half-years, so only a whole time column is read by them.
+UNDERSCORED_PERIOD = re.compile(r"([12]\d{3})_(\d\d?)")
+FRENCH_WEEK = re.compile(r"([12]\d{3})[-/_ ]?SE?[-_ ]?(\d\d?)", re.IGNORECASE)
+QUARTER = re.compile(r"([12]\d{3})[-/_ ]?Q([1-4])", re.IGNORECASE)
+
 _DIGITS_AS_ONES = str.maketrans("0123456789", "1111111111")
+_YEAR_AND_PERIOD = re.compile(r"(1[89]|20)\d\d([0-4]\d|5[0-3])")
+_QUARTER_FIRST = re.compile(r"^(Q[1-4])[-/_ ]?(\d{4})$", re.IGNORECASE)
 _DIGIT = re.compile(r"\d")
 _WEEK_DIRECTIVE = re.compile("%[UWV]")
 _DAY_DIRECTIVE = re.compile("%[djuwaAxc]")
@@ -148,7 +155,18 @@ def is_value(cell: Cell) -> bool:
 @lru_cache(maxsize=4096)
 def _is_shape_of_value(text: str) -> bool:
     """With every digit made 1, a long column has only a few different cells to judge."""
-    return bool(readings(text) or split_date(text))
+    return bool(readings(text) or split_date(text)) or is_lettered_period(text)
+
+
+def is_lettered_period(cell: Cell) -> bool:
+    """Spot a period such as 2020-S52 or 2019 Q1, which `split_date` does not take for a date."""
+    text = year_first(cell)
+    return bool(FRENCH_WEEK.fullmatch(text) or QUARTER.fullmatch(text))
+
+
+def year_first(cell: Cell) -> str:
+    """Write Q1 2019 as 2019-Q1, and other labels as they are."""
+    return _QUARTER_FIRST.sub(r"\2-\1", as_text(cell))
 
 
 def is_date(cell: Cell) -> bool:
@@ -160,6 +178,13 @@ def holds_dates(cells: list[Cell]) -> bool:
     """Tell whether most of the first cells that have a value are dates."""
     present = list(islice((cell for cell in cells if not is_missing(cell)), 100))
     return 2 * sum(map(is_date, present)) > len(present)
+
+
+def holds_packed_periods(cells: list[Cell]) -> bool:
+    """Tell whether every cell could be a year with its week or month, as 202052 could."""
+    if not all(_YEAR_AND_PERIOD.fullmatch(as_text(cell)) for cell in cells):
+        return False
+    return not all(as_text(cell).endswith("00") for cell in cells)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ Underscores are optional in the patterns, because `weekEnding` and `WEEKENDING` 
 import re
 
 UNITS = ("day", "week", "month", "year")
+WEEK_WORDS = "week|wk|kw|ew|w|woche|semaine|semana|settimana|se"  # before a number, as in "KW 3"
 
 _TIME_WORDS = {
     word: kind
@@ -75,7 +76,18 @@ def time_kind(name: str) -> str | None:
 
 def kind_of_time_column(name: str) -> str | None:
     """Like `time_kind`, for a column known to be the time: any mention of weeks then counts."""
-    return time_kind(name) or ("week" if _MENTIONS_WEEK.search(name) else None)
+    mentions_week = _MENTIONS_WEEK.search(name) or may_be_epi_week(name)
+    return time_kind(name) or ("week" if mentions_week else None)
+
+
+def may_be_epi_week(name: str) -> bool:
+    """Spot SE, the "semana epidemiológica". It also stands for a standard error, and for Sweden."""
+    return name == "se"
+
+
+def is_quarter(name: str) -> bool:
+    """Tell whether the header names the quarter of a calendar year."""
+    return name in ("quarter", "qtr", "quartal", "trimestre")
 
 
 def week_calendar(name: str) -> str | None:

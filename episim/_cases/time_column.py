@@ -5,8 +5,25 @@ from dataclasses import replace
 from itertools import pairwise
 
 from episim._cases.cells import Cell, Column, as_text, is_missing, variable_name
-from episim._cases.dates import holds_dates, split_date
-from episim._cases.headers import is_birth_date, is_publication_date, time_kind, week_calendar
+from episim._cases.dates import (
+    holds_dates,
+    holds_packed_periods,
+    is_lettered_period,
+    is_value,
+    split_date,
+)
+from episim._cases.headers import (
+    WEEK_WORDS,
+    is_birth_date,
+    is_group,
+    is_identifier,
+    is_publication_date,
+    is_quarter,
+    is_record_number,
+    may_be_epi_week,
+    time_kind,
+    week_calendar,
+)
 from episim._cases.numbers import readings
 from episim._errors import EpisimError, unknown
 
@@ -20,21 +37,28 @@ def find_time(
 
     `index` labels the rows, as a DataFrame's index does, and is the last resort.
     """
-    by_header = [c for c in columns if time_kind(c.name) and _mostly_digits(c)]
+    by_header = [c for c in columns if _has_time_header(c)]
     if time is not None:
         return _named_time(columns, time, by_header, weeks)
     dated = [column for column in columns if holds_dates(column.cells)]
     by_header = [c for c in by_header if not _is_among(c, dated)]
+    dated = _without_stamps(dated, by_header, columns)
     main_dates = [column for column in dated if not _is_side_date(column)]
+    if not main_dates and (periods := _finer_periods(columns, by_header)):
+        return [_only(periods, columns)]
     if main_dates:
         dated = main_dates
     elif by_header:
         dated = [column for column in dated if _outranks(column, by_header)]
     if dated:
-        return [_only([c for c in dated if c.name == "date"] or dated, columns)]
+        chosen = _only([c for c in dated if c.name == "date"] or dated, columns)
+        _refuse_stamp(chosen, columns)
+        return [chosen]
     if weeks is not None and any(week_calendar(c.name) == weeks for c in by_header):
         by_header = [c for c in by_header if week_calendar(c.name) in (None, weeks)]
     if parts := _calendar_parts(by_header):
+        return parts
+    if parts := _year_and_quarter(by_header, columns):
         return parts
     if not by_header and index is not None and _could_be_time(index, columns):
         return [index]
@@ -48,12 +72,14 @@ def join_parts(parts: list[Column]) -> Column:
     """Join separate year, month and day or week columns into one column of dates."""
     if len(parts) == 1:
         return parts[0]
-    weekly = time_kind(parts[1].name) == "week"
+    weekly = _kind(parts[1]) == "week"
 
     def join(fields: tuple[Cell, ...]) -> str:
         year, *rest = (_whole_number(field) for field in fields)
         if weekly:
-            rest = ["W" + re.sub(r"(?i)^(week|wk|kw|w) ?", "", rest[0])]
+            rest = ["W" + re.sub(rf"(?i)^({WEEK_WORDS}|s) ?(?=\d)", "", rest[0])]
+        elif is_quarter(parts[1].name):
+            rest = ["Q" + rest[0].lstrip("QqTt")]
         return "-".join([year, *rest])
 
     rows = list(zip(*(part.cells for part in parts), strict=True))
@@ -67,6 +93,17 @@ def holds_seasons(column: Column) -> bool:
     return all(map(_spans_two_years, column.cells))
 
 
+def _has_time_header(column: Column) -> bool:
+    if may_be_epi_week(column.name):
+        return holds_packed_periods(column.cells)
+    return time_kind(column.name) is not None and _mostly_digits(column)
+
+
+def _kind(column: Column) -> str | None:
+    """Say which time a column holds, once it is known to hold one."""
+    return "week" if may_be_epi_week(column.name) else time_kind(column.name)
+
+
 def _whole_number(cell: Cell) -> str:
     """Write 51.00 as 51, and leave text such as "Dec" as it is."""
     whole = [value for value in readings(cell).values() if value.is_integer()]
@@ -74,13 +111,77 @@ def _whole_number(cell: Cell) -> str:
 
 
 def _spans_two_years(cell: Cell) -> bool:
-    match = re.fullmatch(r"(\d{4})[-/](\d\d|\d{4})", as_text(cell))
+    match = re.fullmatch(r"(\d{4})[-/_](\d\d|\d{4})", as_text(cell))
     return match is not None and (int(match[2]) - int(match[1])) % 100 == 1
 
 
 def _is_side_date(column: Column) -> bool:
     """Spot the dates that often stand beside the time: seasons, births and dates of release."""
     return holds_seasons(column) or is_birth_date(column.name) or is_publication_date(column.name)
+
+
+def _finer_periods(columns: list[Column], by_header: list[Column]) -> list[Column]:
+    """Find labels such as 2020-S52 that tell more rows apart than the other times do."""
+    periods = [column for column in columns if all(map(is_lettered_period, column.cells))]
+    others = [column.cells for column in by_header if not _is_among(column, periods)]
+    return [c for c in periods if len(set(c.cells)) > len(set(zip(*others, strict=True)))]
+
+
+def _varies(column: Column) -> bool:
+    return sum(not is_missing(cell) for cell in set(column.cells)) > 1
+
+
+def _without_stamps(
+    dated: list[Column], by_header: list[Column], columns: list[Column]
+) -> list[Column]:
+    """Pass over a date that every row shares, such as a release's, if another time moves on."""
+    rivals = [column for column in dated if not _is_side_date(column)]
+    rivals += _finer_periods(columns, by_header)
+    # "Days" is more often a duration, and a time of day is no rival to its date.
+    rivals += [c for c in by_header if not c.name.endswith("s") and ":" not in as_text(c.cells[0])]
+    if all(map(_varies, dated)) or not any(map(_varies, rivals)):
+        return dated
+    snapshot = _has_one_row_per_place(columns)
+    return [column for column in dated if _varies(column) or (snapshot and time_kind(column.name))]
+
+
+def _labels(columns: list[Column]) -> list[Column]:
+    """Find the columns that say which place or group a row is about."""
+    return [
+        column
+        for column in columns
+        if is_group(column.name)
+        or (is_identifier(column.name) and not is_record_number(column.name))
+        or not any(map(is_value, column.cells[:100]))
+    ]
+
+
+def _has_one_row_per_place(columns: list[Column]) -> bool:
+    labels = set(zip(*(column.cells for column in _labels(columns)), strict=True))
+    return len(labels) == len(columns[0].cells)
+
+
+def _refuse_stamp(date: Column, columns: list[Column]) -> None:
+    """Refuse a date that every row shares, where the real time may be under an unknown header."""
+    if _varies(date) or _has_one_row_per_place(columns):
+        return
+    labels = _labels(columns)
+    others = [c for c in columns if c.name and _varies(c) and not _is_among(c, labels)]
+    likely = [c for c in others if holds_packed_periods(c.cells) or _holds_years(c)]
+    if not likely and (time_kind(date.name) or any(map(_varies, labels))):
+        return
+    if choices := likely or others:
+        raise date.error(
+            0,
+            "is the date of every row, so it may only say when the table was made. Name the "
+            f"time column, as in time={choices[0].name!r}, choosing from: "
+            f"{', '.join(column.name for column in others)}. If the rows are all of that date, "
+            f"pass time={date.name!r}.",
+        )
+
+
+def _holds_years(column: Column) -> bool:
+    return all(re.fullmatch(r"(1[89]|20)\d\d", as_text(cell)) for cell in column.cells)
 
 
 def _outranks(side_date: Column, by_header: list[Column]) -> bool:
@@ -115,7 +216,10 @@ def _named_time(
     if named is None:
         names = [column.name for column in columns if column.name]
         raise unknown("time column", time, names, f"in {columns[0].source}")
-    kind, calendar = time_kind(named.name), week_calendar(named.name)
+    years = [column for column in by_header if _kind(column) == "year"]
+    if parts := _year_and_quarter(years, [named]):
+        return parts
+    kind, calendar = _kind(named), week_calendar(named.name)
     coarser = {"day": ("year", "month"), "week": ("year",), "month": ("year",)}.get(kind or "", ())
     partners = [c for c in by_header if time_kind(c.name) in coarser]
     partners = [c for c in partners if week_calendar(c.name) == calendar] or partners
@@ -144,7 +248,7 @@ def _is_rising(numbers: list[float | None]) -> bool:
 
 
 def _calendar_parts(columns: list[Column]) -> list[Column]:
-    by_kind = {time_kind(column.name): column for column in columns}
+    by_kind = {_kind(column): column for column in columns}
     if len(by_kind) < len(columns):
         return []
     for kinds in _CALENDAR_PARTS:
@@ -152,6 +256,18 @@ def _calendar_parts(columns: list[Column]) -> list[Column]:
             last = by_kind[kinds[-1]]
             has_its_year = re.match(r"\d{4}", as_text(last.cells[0]))  # as week 202014 has
             return [last] if has_its_year else [by_kind[kind] for kind in kinds]
+    return []
+
+
+def _year_and_quarter(by_header: list[Column], columns: list[Column]) -> list[Column]:
+    """Join a column of quarters to the year, if that is the only other time."""
+    if list(map(_kind, by_header)) != ["year"]:
+        return []
+    for column in columns:
+        if is_quarter(column.name) and _varies(column):
+            labels = [_whole_number(cell) for cell in set(column.cells) if not is_missing(cell)]
+            if any(re.fullmatch(r"[QqTt]?[1-4]", label) for label in labels):
+                return [*by_header, column]
     return []
 
 

@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 
 from episim._cases import headers
 from episim._cases.cells import Column, as_text, is_missing
-from episim._cases.dates import DateReader, split_date
+from episim._cases.dates import (
+    FRENCH_WEEK,
+    QUARTER,
+    UNDERSCORED_PERIOD,
+    DateReader,
+    holds_packed_periods,
+    split_date,
+    year_first,
+)
 from episim._cases.numbers import NumberReader, readings
 from episim._cases.time_column import holds_seasons
 from episim._cases.weeks import FIRST_WEEKDAY, check_week_sequence, count_past_new_year
@@ -25,6 +33,8 @@ _SECOND = timedelta(seconds=1)
 _HOUR = np.timedelta64(1, "h")
 _PACKED_DAY = re.compile(r"[12]\d{3}[01]\d[0-3]\d")
 _PACKED_PERIOD = re.compile(r"[12]\d{3}(\d\d|\d{4}|\.\d\d?)")
+_PACKED_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d){0,2}")
+_DOTTED_PERIOD = re.compile(r"[12]\d{3}\.\d\d?")
 
 
 @dataclass(frozen=True)
@@ -46,10 +56,15 @@ class TimeReader:
             if is_missing(cell):
                 raise column.error(index, "leaves the row without a time. Fill it in or remove it.")
         column, kind = _without_unit_word(column)
-        if self.dates.weeks and kind in (None, "date", "time") and _could_be_weeks(column):
+        if self.dates.date_format is None and QUARTER.fullmatch(year_first(column.cells[0])):
+            return _read_quarters(column, line_list=keep_hours)[positions]
+        if self.dates.date_format is None:
+            column, kind = self._in_usual_spelling(column, kind)
+        if self.dates.weeks and kind != "month" and _could_be_weeks(column):
             kind = "week"
         packed = _PACKED_PERIOD if kind in ("week", "month") else _PACKED_DAY
-        if all(packed.fullmatch(as_text(cell)) for cell in column.cells):
+        is_dotted = self.dates.date_format is not None and _all_match(_DOTTED_PERIOD, column)
+        if is_dotted or _all_match(packed, column):
             labels = self._read_dates(self._with_two_decimals(column, kind), kind)
         elif self.dates.date_format or not _mostly_numbers(column):
             labels = self._read_dates(column, kind)
@@ -72,11 +87,30 @@ class TimeReader:
             )
         return in_header or given
 
+    def _in_usual_spelling(self, column: Column, kind: str | None) -> tuple[Column, str | None]:
+        """Respell labels such as 2020_52 and 2020-S52, if the column shows what they count."""
+        said_weeks = kind == "week" or self.dates.weeks is not None
+        if pairs := _years_and_periods(UNDERSCORED_PERIOD, column):
+            if kind != "month" and not holds_seasons(column):
+                if not said_weeks and max(period for _, period in pairs) <= 12:
+                    raise _week_or_month(column, "%Y_%m")
+                kind = "week"
+            return replace(column, cells=[f"{year}-{n:02}" for year, n in pairs]), kind
+        if pairs := _years_and_periods(FRENCH_WEEK, column):
+            if not said_weeks and max(period for _, period in pairs) <= 2:
+                raise column.error(
+                    0,
+                    "could be a week or a half-year. Pass weeks='iso' for weeks, or label each "
+                    "half-year with its first day.",
+                )
+            return replace(column, cells=[f"{year}-W{n:02}" for year, n in pairs]), "week"
+        return column, kind
+
     def _with_two_decimals(self, column: Column, kind: str | None) -> Column:
         """Restore the zero that a spreadsheet or pandas drops from week 2020.10."""
         texts = [as_text(cell) for cell in column.cells]
         short = [index for index, text in enumerate(texts) if re.fullmatch(r"\d{4}\.\d", text)]
-        if not short or self.dates.date_format:
+        if not short:
             return column
         decimals = {text[5:] for text in texts}
         if any(len(digits) == 2 and digits.endswith("0") for digits in decimals):
@@ -85,6 +119,8 @@ class TimeReader:
         has_leading_zero = any(digits.startswith("0") for digits in decimals)
         among_neighbours = all({str(n - 1), str(n + 1)} & decimals - {"9"} for n in tens)
         if not (has_leading_zero or among_neighbours):
+            if self.dates.date_format:
+                return column
             spelling = "%G.%V" if kind == "week" else "%Y.%m"
             raise column.error(
                 short[0],
@@ -112,7 +148,8 @@ class TimeReader:
 
     def _check_weeks(self, column: Column, starts: list[datetime], calendar: str | None) -> None:
         check_week_sequence(column, starts, calendar or "iso")
-        hint = next(filter(headers.suggests_mmwr, self.names), None)
+        own_names = filter(headers.may_be_epi_week, column.name.split("-"))  # as in "ano-se"
+        hint = next(filter(headers.suggests_mmwr, self.names), None) or next(own_names, None)
         if calendar is None and hint is not None:
             warn(
                 column.describe(
@@ -125,6 +162,9 @@ class TimeReader:
 
     def _read_numbers(self, column: Column, kind: str | None) -> xr.Variable:
         values = self.numbers.read(column)
+        if holds_packed_periods(column.cells):
+            raise _week_or_month(column, "%Y%m")
+        _check_decimal_years(column)
         names_a_day = headers.says_end(column.name) or headers.says_start(column.name)
         if names_a_day and values.min() >= 10_000:
             kind = "date"
@@ -138,6 +178,8 @@ class TimeReader:
                     f"{column.name!r} counts neither days nor weeks. Leave out origin=."
                 )
             return _count_from(self.origin, values * (7 if kind == "week" else 1), column)
+        if kind == "date" and (per_second := _ticks_per_second(column, values)):
+            return _read_unix_times(column, values / per_second)
         if kind == "date" and values.min() >= 10_000:
             return _read_serial_numbers(column, values)
         if _are_years(values, kind):
@@ -163,6 +205,42 @@ def closing_attrs(dates: NDArray[np.datetime64]) -> dict[str, str]:
     return {"label": "end", **({"weekday": weekdays.pop()} if len(weekdays) == 1 else {})}
 
 
+def _all_match(pattern: re.Pattern[str], column: Column) -> bool:
+    return all(pattern.fullmatch(as_text(cell)) for cell in column.cells)
+
+
+def _years_and_periods(pattern: re.Pattern[str], column: Column) -> list[tuple[int, int]]:
+    """Split every label in two, or return nothing if one is spelled otherwise."""
+    if not _all_match(pattern, column):
+        return []
+    matches = (pattern.fullmatch(as_text(cell)) for cell in column.cells)
+    return [(int(match[1]), int(match[2])) for match in matches if match]
+
+
+def _week_or_month(column: Column, month_format: str) -> EpisimError:
+    return column.error(0, f"could be a week or a month. {_period_advice(month_format)}")
+
+
+def _period_advice(month_format: str) -> str:
+    return (
+        f"Pass weeks='iso' or weeks='mmwr' for weeks, or date_format={month_format!r} for months."
+    )
+
+
+def _check_decimal_years(column: Column) -> None:
+    """Catch 2020.52, 2020.53, 2021.01. Fractions of a year go on to .99, and seldom by .01."""
+    if len(column.cells) < 2 or not _all_match(_DOTTED_PERIOD, column):
+        return
+    hundredths = np.sort([round(100 * float(as_text(cell))) for cell in column.cells])
+    years, periods = np.divmod(hundredths, 100)
+    if periods.min() < 1 or periods.max() > 53 or np.diff(hundredths).min() > 1:
+        return
+    if np.ptp(years) > 0:
+        raise _week_or_month(column, "%Y.%m")
+    problem = "was read as a plain number, but could be a week or a month."
+    warn(column.describe(0, f"{problem} {_period_advice('%Y.%m')}"))
+
+
 def _mostly_numbers(column: Column) -> bool:
     sample = column.cells[:1000]
     return 2 * sum(bool(readings(cell)) for cell in sample) > len(sample)
@@ -177,8 +255,8 @@ def _could_be_weeks(column: Column) -> bool:
 def _without_unit_word(column: Column) -> tuple[Column, str | None]:
     """Reduce labels such as "Week 3" to their numbers, and say what kind of time they are."""
     for unit in headers.UNITS:
-        words = "week|wk|kw|ew|w" if unit == "week" else unit
-        label = re.compile(rf"(?:{words}) ?(\d+)", re.IGNORECASE)
+        words = headers.WEEK_WORDS if unit == "week" else unit
+        label = re.compile(rf"(?:{words})[ _]?(\d+)", re.IGNORECASE)
         if all(label.fullmatch(as_text(cell)) for cell in column.cells):
             return replace(column, cells=[label.sub(r"\1", as_text(c)) for c in column.cells]), unit
     return column, headers.kind_of_time_column(column.name)
@@ -210,13 +288,44 @@ def _refuse_years_as_weeks(column: Column, values: NDArray[np.float64]) -> None:
         raise column.error(0, "is not a year and a week. Write weeks as in 2020-W05.")
 
 
+def _read_quarters(column: Column, line_list: bool) -> xr.Variable:
+    if line_list:  # counted by month, two months in three would seem to have no cases
+        raise column.error(0, "gives only a case's quarter. Name a column of dates with time=.")
+    starts = []
+    for index, cell in enumerate(column.cells):
+        match = QUARTER.fullmatch(year_first(cell))
+        if match is None:
+            raise column.error(index, "is not a quarter such as 2019-Q1. Correct it or remove it.")
+        starts.append(datetime(int(match[1]), 3 * int(match[2]) - 2, 1))
+    return _date_labels(starts, "month")
+
+
+def _ticks_per_second(column: Column, values: NDArray[np.float64]) -> int | None:
+    """Recognise Unix times of 1973 to 2099, in seconds or milliseconds, but not 2020030112."""
+    if _all_match(_PACKED_HOUR, column):
+        return None
+    return next(
+        (n for n in (1, 1000) if values.min() >= 1e8 * n and values.max() < 4.1e9 * n), None
+    )
+
+
+def _read_unix_times(column: Column, seconds: NDArray[np.float64]) -> xr.Variable:
+    labels = _count_from(_EPOCH, seconds / 86_400, column)
+    if np.any(seconds % 86_400):  # east of Greenwich, local midnight falls on the day before
+        index = int(np.argmax(seconds % 86_400 > 0))
+        warn(
+            column.describe(
+                index,
+                f"was read as the Unix time {labels.values[index]} in UTC. If the local day "
+                "differs, write the column as local dates.",
+            )
+        )
+    return labels
+
+
 def _read_serial_numbers(column: Column, values: NDArray[np.float64]) -> xr.Variable:
     if _could_be_weeks(column):
-        raise column.error(
-            0,
-            "could be a week or a month. Pass weeks='iso' or weeks='mmwr' for weeks, or "
-            "date_format='%Y%m' for months.",
-        )
+        raise _week_or_month(column, "%Y%m")
     if values.max() >= 100_000:
         raise column.error(
             int(values.argmax()),
