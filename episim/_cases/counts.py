@@ -95,8 +95,9 @@ def _with_closing_periods(cases: xr.Dataset, after_gap: NDArray[np.bool_]) -> xr
     if resolution not in ("day", "number") or (has_unit and np.all(steps[~after_gap[1:]] == 1)):
         return cases
     time.attrs.update(closing_attrs(time.values) if resolution == "day" else {"label": "end"})
-    are_months = resolution == "day" and np.all(np.isin(steps[~after_gap[1:]], (28, 29, 30, 31)))
-    if not len(steps) or PERIOD_LENGTH in cases or (are_months and np.any(steps[~after_gap[1:]] != 28)):
+    regular = set(steps[~after_gap[1:]])
+    are_months = resolution == "day" and regular != {28} and regular <= {28, 29, 30, 31}
+    if not len(steps) or are_months or PERIOD_LENGTH in cases:
         return cases
     usual = pd.Series(steps).mode()[0]
     lengths = np.append(usual, np.where(after_gap[1:], usual, steps))
@@ -136,6 +137,12 @@ def _often_falls(values: NDArray[np.float64]) -> bool:
     return bool(falls >= 3 and 3 * falls > np.sum(changes != 0))
 
 
+def are_quarters(time: xr.DataArray) -> bool:
+    """Tell whether months stand for quarters: several, and each the first of one."""
+    is_monthly = time.attrs.get("resolution") == "month" and time.size > 1
+    return is_monthly and bool(time.dt.is_quarter_start.all())
+
+
 def _steps(time: xr.DataArray) -> NDArray[np.float64]:
     """Return the spacing of the rows, in days if they are dates."""
     steps = np.diff(time.values)
@@ -148,6 +155,8 @@ def _follows_a_gap(time: xr.DataArray) -> NDArray[np.bool_]:
     if not len(steps):
         return np.array([False])
     usual = {"week": 7, "month": 31}.get(time.attrs["resolution"]) or pd.Series(steps).mode()[0]
+    if are_quarters(time):
+        usual = 92
     return np.append(False, steps > 1.12 * usual)  # months have 28 to 31 days
 
 

@@ -120,6 +120,8 @@ class Records:
         earlier = int(np.argmax(times.values == times.values[later]))
         if times.attrs.get("units") in ("week", "month"):
             advice += " If the rows are of several years, add a column 'year'."
+        if later == 1 and len(times) > 2 and np.all(times.values == times.values[0]):
+            advice = f"If it only dates the file, name the time column with time=. {advice}"
         return column.error(later, f"repeats the time on {column.places[earlier]}. {advice}")
 
     def _warn_of_mixed_places(self, labels: list[Column]) -> None:

@@ -16,7 +16,7 @@ _NAMES = (
 )
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _LIST = rf"\[(?:{_TEXT}|[, ])*\]"
-_NUMBER = r"(?:(?<=year=)|(?<=t_start=))-?\d+(?:\.\d+)?(?:e[+-]\d+)?"
+_NUMBER = r"(?:(?<=year=)|(?<=t_start=)|(?<=period=))-?\d+(?:\.\d+)?(?:e[+-]\d+)?"
 _VALUE = rf"{_TEXT}|{_LIST}|\{{(?:{_TEXT}|{_LIST}|[:, ])*\}}|True|False|{_NUMBER}"
 _ARGUMENT = re.compile(rf"(?<= )(?P<name>{_NAMES})=(?:(?P<value>{_VALUE})|(?=[ ,.]))")
 _INCIDENCE = re.compile(r"es\.Incidence\(\.\.\., ([^()]*)\)")

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from episim._cases.counts import PERIOD_LENGTH
+from episim._cases.counts import PERIOD_LENGTH, are_quarters
 from episim._ensemble import provenance
 from episim._errors import EpisimError
 from episim._model import fields
@@ -183,7 +183,7 @@ def _ends_of_labels(time: xr.DataArray) -> np.ndarray:
     """A week "ending 7 March" takes in that whole day; a number or a time of day is an instant."""
     position, resolution = positions(time), time.attrs.get("resolution")
     if resolution == "month":
-        return add_months(position, 1)
+        return add_months(position, 3 if are_quarters(time) else 1)
     if resolution == "number" or (position % 1).any():
         return position
     return position + (7 if resolution == "week" else 1)
@@ -207,6 +207,8 @@ def _period_length(
 
 def _usual_spacing(time: xr.DataArray, edges: np.ndarray, calendar: Calendar) -> tuple[float, bool]:
     """Take the smallest spacing, if it is also the commonest and the others are gaps in it."""
+    if are_quarters(time):
+        return 3, True
     resolution = time.attrs.get("resolution")
     months = count_months(edges) if calendar.kind == "date" else None
     in_months = months is not None
@@ -223,7 +225,10 @@ def _usual_spacing(time: xr.DataArray, edges: np.ndarray, calendar: Calendar) ->
         named = {"week": 7, "month": 1, "year": 1}.get(str(resolution), smallest)
         if regular and smallest == named:
             return smallest, in_months
+    example = repr(resolution)
+    if calendar.kind == "number":
+        example = f"{gaps.min() * calendar.scale if gaps.size else 1:.10g}"
     raise EpisimError(
         "The spacing of the rows does not show which period a count covers. State it, as in "
-        "es.Incidence(..., period='day')."
+        f"es.Incidence(..., period={example})."
     )

@@ -83,7 +83,8 @@ def test_a_sum_over_totals_is_reported(text, sign, name):
     cases, message = warned(text, duplicates="sum")
     assert sign in message
     assert list(cases) == [name]
-    assert values(read(text, **offered(message, "select")), name) == [20, 28]
+    mended = read(text, duplicates="sum", **offered(message, "select"))
+    assert values(mended, name) == [30, 44]
 
 
 def test_a_sum_leaves_out_the_fields_of_the_date():

@@ -114,7 +114,7 @@ def test_cumulative_applies_to_the_counts():
 
 
 def test_text_that_only_looks_like_an_argument_is_left():
-    message = "data/country=Mu/a.csv, line 2: 'count=3' is not a number, and period=3 is low."
+    message = "data/country=Mu/a.csv, line 2: 'count=3' is not a number, and weeks=3 is low."
     assert as_flags(message) == message
 
 
@@ -189,3 +189,28 @@ def test_a_forecast_to_a_date_holds_the_report_that_closes_on_it(header, labels,
     assert str(forecast["report_date"].values[-1])[:10] == last
     assert forecast["observed_cases"].values[:3].tolist() == [700, 650, 750]
     assert forecast["cases"].notnull().all()
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_a_quarter_is_a_period(cumulative):
+    counts = [900, 1810, 2730, 3650] if cumulative else [900, 910, 920, 920]
+    cases = read(
+        table("quarter", [f"2021-Q{n}" for n in (1, 2, 3, 4)], counts), cumulative=cumulative
+    )
+    fit = fit_rate(cases)
+    assert fit.dataset["period_end"].values[0].tolist() == [90, 181, 273, 365]
+    assert fit.params["k"] == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("header", "labels", "expected"),
+    [
+        ("week", ["2021-W01", "2021-W03", "2021-W05"], 10),
+        ("month", ["2021-01", "2021-03", "2021-05"], 70 / 31),
+        ("t", [0, 2, 5, 9], 35),
+    ],
+)
+def test_the_period_that_is_offered_is_that_of_the_labels(header, labels, expected):
+    text = table(header, labels, [70] * len(labels))
+    mend = re.search(r"--period \w+", run(text).stderr)[0]
+    assert rate(run(text, mend)) == pytest.approx(expected, rel=1e-3)
