@@ -197,13 +197,14 @@ class Repeats:
         names = sorted(frame, key=lambda name: not headers.is_count(str(name)))[:3]
         found, kept = [], np.ones(len(rows), dtype=bool)
         choices: dict[str, str | list[str]] = {}
+        tried: list[_Key] = []
         # Names are surer than sums, so they go first.
         for key in sorted(self.keys, key=lambda key: not _names_a_total(key)):
             codes = key.codes[rows]
             # A place's name says no more than its code did.
-            settled = (other for other in self.keys if other.name in choices)
-            if any(np.array_equal(key.codes, other.codes) for other in settled):
+            if any(np.array_equal(key.codes, other.codes) for other in tried):
                 continue
+            tried.append(key)
             if not key._replace(codes=codes).divides(times, kept):
                 continue
             sums = frame[names][kept].groupby([codes[kept], times[kept]]).sum(min_count=1)

@@ -36,7 +36,7 @@ def totals_among(labels: list[str], tables: list[pd.DataFrame]) -> tuple[list[in
     subtotals = {code for code in codes if SUBTOTAL.fullmatch(labels[code])}
     if len(subtotals) == len(codes):
         subtotals = set()  # continents without their countries
-    subtotals = subtotals or {code for table in tables for code in _subtotals(table)}
+    subtotals = subtotals or set(_subtotals(tables[0]))  # a slow search, so in one series only
     parts = [code for code in codes if code not in subtotals]
     if not subtotals or not parts:
         return [], codes
