@@ -90,12 +90,12 @@ def _with_closing_periods(cases: xr.Dataset, after_gap: NDArray[np.bool_]) -> xr
     """Note that an increase covers the time since the row before, where a label does not say so."""
     time = cases["time"]
     steps, resolution = _steps(time), time.attrs["resolution"]
+    regular = set(steps[~after_gap[1:]])
     # Consecutive days, or numbered weeks, are the periods themselves.
     has_unit = resolution == "day" or "units" in time.attrs
-    if resolution not in ("day", "number") or (has_unit and np.all(steps[~after_gap[1:]] == 1)):
+    if resolution not in ("day", "number") or (has_unit and regular <= {1}):
         return cases
     time.attrs.update(closing_attrs(time.values) if resolution == "day" else {"label": "end"})
-    regular = set(steps[~after_gap[1:]])
     are_months = resolution == "day" and regular != {28} and regular <= {28, 29, 30, 31}
     if not len(steps) or are_months or PERIOD_LENGTH in cases:
         return cases

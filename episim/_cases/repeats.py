@@ -152,7 +152,7 @@ class Repeats:
         place = np.setdiff1d(np.flatnonzero(starts < step), places[steps == step])[0]
         row = np.argmax(places == place)
         name = ", ".join(f"{key.name} {key.labels[key.codes[row]]!r}" for key in keys)
-        time = str(times[step]).removesuffix(" 00:00:00").removesuffix(".0")
+        time = as_text(times[step])
         when = f"at {time}" if steps[places == place].max() > step else f"from {time} on"
         mend = "Add the absent rows, or keep only places that have them all"
         complete = (np.bincount(places) == len(times) - starts)[places]
